@@ -1,0 +1,1 @@
+"""From a file to a validated panel and its design matrices."""

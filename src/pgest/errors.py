@@ -1,0 +1,46 @@
+"""The errors that a user can cause. Any other exception is a bug in pgest."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+class PgestError(Exception):
+    """A failure with a cause and a remedy, each a full sentence."""
+
+    exit_status = 1
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause = cause
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+class InputError(PgestError, ValueError):
+    """Bad usage, spec or data."""
+
+    exit_status = 2
+
+
+class EstimationError(PgestError):
+    """The model cannot be estimated from these data."""
+
+    exit_status = 3
+
+
+class PgestWarning(UserWarning):
+    """A caveat about a result. Its text is also stored with that result."""
+
+
+def some(items: Sequence[object], most: int = 5) -> str:
+    """List the first few items for a message: 'a, b, c and 4 more'."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """' Did you mean ...?' for the nearest known word, or nothing."""
+    nearest = get_close_matches(word, list(known), n=1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""

@@ -1,0 +1,166 @@
+"""The keys that every model's spec has. Each model's own keys are in a subclass."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from pgest import limits
+
+
+def _as_list(value: Any) -> Any:
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+def _short_for(key: str) -> BeforeValidator:
+    """Let `x: value` stand for `x: {key: value}`."""
+    return BeforeValidator(lambda v: v if isinstance(v, dict | BaseModel) else {key: v})
+
+
+Terms = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+
+class DataFile(Section):
+    path: str = Field(description="The data file, or a folder of Parquet files.")
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    na_values: Terms = ()
+    sheet: str | None = None
+    header_row: Annotated[int, Field(ge=1)] | None = None
+
+
+class Time(Section):
+    column: str
+    step: Literal["auto", "visit", "day", "week", "month", "year"] | Positive = "auto"
+    format: str | None = None
+
+
+class Treatment(Section):
+    column: str
+    treated: str | None = None
+
+
+class Propensity(Section):
+    covariates: Terms | None = None
+    column: str | None = None
+    value: Probability | None = None
+    penalty: Literal["none", "ridge"] = "none"
+    ridge: Positive = 1.0
+
+    @property
+    def known(self) -> bool:
+        return self.column is not None or self.value is not None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(x is not None for x in (self.covariates, self.column, self.value)) > 1:
+            raise ValueError("give only one of covariates, column and value")
+        if self.known and self.penalty != "none":
+            raise ValueError("a known propensity is not fitted, so remove penalty")
+        return self
+
+
+class Censoring(Section):
+    covariates: Terms
+
+
+class Grid(Section):
+    n: int = Field(100, ge=2, le=limits.GRID_SIZE)
+    min_ratio: Probability = 0.01
+
+
+Lambdas = Annotated[
+    tuple[Annotated[float, Field(ge=0)], ...],
+    BeforeValidator(_as_list),
+    Field(min_length=1, max_length=limits.GRID_SIZE),
+]
+Method = Literal[
+    "sandwich",
+    "upos",
+    "onestep-full",
+    "onestep-lasso",
+    "onestep-dantzig",
+    "simultaneous",
+    "bootstrap",
+]
+METHOD_ALIASES = {"naive": "sandwich", "uposi": "upos", "onestep": "onestep-dantzig"}
+
+
+def _main_names(value: Any) -> Any:
+    return [METHOD_ALIASES.get(m, m) if isinstance(m, str) else m for m in _as_list(value) or ()]
+
+
+class Inference(Section):
+    methods: Annotated[tuple[Method, ...], BeforeValidator(_main_names)] = ("sandwich",)
+    level: Probability = 0.95
+    draws: int = Field(1000, ge=20, le=limits.DRAWS)
+    variance: Literal["stacked", "projected", "conservative"] = "stacked"
+    form: Literal["centred", "printed"] = "centred"
+    small_sample: Literal["auto", "none", "df", "leverage"] = "auto"
+    terms: Literal["all", "selected"] = "all"
+    adjust: Literal["holm", "bh", "bonferroni", "none"] = "holm"
+    contrasts: dict[str, str | dict[str, float]] = {}
+
+
+class Spec(Section):
+    data: Annotated[DataFile, _short_for("path")] | None = None
+    id: str | None = None
+    time: Annotated[Time, _short_for("column")] | None = None
+    treatment: Annotated[Treatment, _short_for("column")]
+    outcome: str
+    covariates: Terms
+    modifiers: Terms | None = None
+    keep: Terms = ()
+    propensity: Propensity = Propensity()
+    censoring: Censoring | None = None
+    availability: str | None = None
+    weights: str | None = None
+    missing: Literal["error", "drop"] = "error"
+    model: str = "snmm"
+    family: Literal["gaussian", "poisson", "binomial"] = "gaussian"
+    inference: Inference = Inference()
+    seed: int = Field(1, ge=0, lt=2**63)
+    output: str = "pgest-results"
+
+    def term_lists(self) -> dict[str, tuple[str, ...]]:
+        """The entries of each design matrix that the model needs, by name."""
+        lists = {
+            "covariates": self.covariates,
+            "modifiers": self.covariates if self.modifiers is None else self.modifiers,
+            "keep": self.keep,
+        }
+        if not self.propensity.known:
+            given = self.propensity.covariates
+            lists["propensity"] = self.covariates if given is None else given
+        if self.censoring:
+            lists["censoring"] = self.censoring.covariates
+        return lists
+
+    def number_columns(self) -> dict[str, str]:
+        """Numeric columns that the model reads besides the outcome, by the key that names each."""
+        named = {"weights": self.weights, "propensity.column": self.propensity.column}
+        return {key: column for key, column in named.items() if column is not None}
+
+    def allows_many_arms(self) -> bool:
+        return False
+
+
+class PenalizedSpec(Spec):
+    """The keys of the models that select modifiers along a path."""
+
+    lambda_: Literal["auto"] | Grid | Lambdas = Field("auto", alias="lambda")
+    standardize: bool = True
+    folds: int = Field(5, ge=2, le=limits.FOLDS)
