@@ -1,0 +1,156 @@
+"""An ordered map on a Dask cluster. Dask is imported only on connecting."""
+
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pgest import __version__
+from pgest.errors import InputError, PgestError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CONNECT_SECONDS = 5.0  # to reach the scheduler, and again to see a first worker
+RESTART_SECONDS = 60.0  # for a worker to come back when the last one is lost in mid-run
+POLL_SECONDS = 1.0
+TASKS_PER_THREAD = 4  # enough in flight that one slow task does not idle the other workers
+
+
+class Cluster:
+    """Functions and items travel as opaque bytes, so that Dask never looks inside them.
+
+    Nothing is scattered: each is the argument of a task, which the scheduler keeps and can run
+    again when the worker that held it dies.
+    """
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client = client
+        self._address = address
+        self._kept: dict[int, tuple[object, Any]] = {}
+
+    def map(self, function: Callable[[T], R], items: Iterable[T], keep_items: bool) -> Iterator[R]:
+        """Results in order. With `keep_items`, an item is sent once for all calls."""
+        window = TASKS_PER_THREAD * max(1, self.threads())
+        sent = self._send(function)
+        pending: deque[Any] = deque()
+        for item in items:
+            argument = self._keep(item) if keep_items else _dumps(item)
+            pending.append(self._client.submit(_call, sent, argument, pure=False))
+            if len(pending) >= window:
+                yield self._result(pending.popleft())
+        while pending:
+            yield self._result(pending.popleft())
+
+    def threads(self) -> int:
+        """The threads of all the workers that are connected now."""
+        return sum(self._client.nthreads().values())
+
+    def _send(self, value: object) -> Any:
+        return self._client.submit(bytes, _dumps(value), pure=False)
+
+    def _keep(self, item: object) -> Any:
+        if id(item) not in self._kept:
+            self._kept[id(item)] = (item, self._send(item))  # holding the item reserves its id
+        return self._kept[id(item)][1]
+
+    def _result(self, future: Any) -> Any:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            result, error = pickle.loads(self._wait(future))
+        except KilledWorker:
+            raise InputError(
+                f"Every worker of {self._address} that took one task died.",
+                "Give the workers more memory, and see their logs.",
+            ) from None
+        except (CancelledError, ConnectionError):
+            raise InputError(
+                f"The connection to the Dask scheduler at {self._address} was lost.",
+                "Start the cluster and run again.",
+            ) from None
+        if error is not None:
+            raise error
+        return result
+
+    def _wait(self, future: Any) -> Any:
+        from distributed import wait
+
+        staffed = time.monotonic()
+        while not future.done():
+            try:
+                wait([future], timeout=POLL_SECONDS)
+            except TimeoutError:
+                if self._client.status != "running":
+                    raise ConnectionError from None
+                if self.threads():
+                    staffed = time.monotonic()
+                elif time.monotonic() - staffed > RESTART_SECONDS:
+                    raise _no_workers(self._address) from None
+        return future.result()
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Cluster]:
+    """Connect to a scheduler whose workers have this version of pgest."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "A scheduler was given, but Dask is not installed.",
+            'In the folder of pgest, run: pip install ".[cluster]"',
+        ) from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError):
+        raise InputError(
+            f"No Dask scheduler answers at '{address}'.",
+            "Give the address that `dask scheduler` printed, as tcp://HOST:PORT.",
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
+        except TimeoutError:
+            raise _no_workers(address) from None
+        _check_versions(client, address)
+        yield Cluster(client, address)
+
+
+def _check_versions(client: Any, address: str) -> None:
+    def version() -> str:  # local, so that it is sent whole to a worker without pgest
+        try:
+            return str(__import__("pgest").__version__)
+        except ImportError:
+            return "no pgest"
+
+    answers = client.run(version, on_error="ignore").values()
+    if others := sorted(set(answers) - {__version__}):
+        raise InputError(
+            f"This is pgest {__version__}, but workers of {address} have {' and '.join(others)}.",
+            "Install the same version on every worker.",
+        )
+
+
+def _no_workers(address: str) -> InputError:
+    return InputError(
+        f"The Dask scheduler at {address} has no workers.",
+        f"Start some with `dask worker {address}`, then run again.",
+    )
+
+
+def _dumps(value: object) -> bytes:
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(value))
+
+
+def _call(function: bytes, item: bytes) -> bytes:
+    """A user's error comes back as a value, so that the worker does not log it as a crash."""
+    try:
+        return _dumps((pickle.loads(function)(pickle.loads(item)), None))
+    except PgestError as error:
+        return _dumps((None, error))
