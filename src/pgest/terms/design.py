@@ -1,0 +1,140 @@
+"""A design matrix's recipe: its terms, and all that they learned from the analysed rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pgest.arrays import Bools, Floats, Ints, Json
+from pgest.terms.bases import Basis, Linear, basis_from_json, basis_to_json
+
+Variables = Mapping[str, NDArray[Any]]
+
+
+class CodedFactor(NamedTuple):
+    name: str
+    variable: str
+    basis: Basis
+
+
+@dataclass(frozen=True)
+class CodedTerm:
+    """The products of one column of each factor. The first factor's column varies fastest."""
+
+    factors: tuple[CodedFactor, ...]
+
+    @cached_property
+    def name(self) -> str:
+        return ":".join(factor.name for factor in self.factors)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        names: list[tuple[str, ...]] = [()]
+        for factor in self.factors:
+            names = [(*a, factor.name + b) for b in factor.basis.suffixes() for a in names]
+        return tuple(":".join(name) for name in names)
+
+    def raw(self, variables: Variables) -> Floats:
+        """The term's columns in the data's units, (N, width)."""
+        if self._is_plain:
+            return variables[self.factors[0].variable][:, None]
+        product, *others = (f.basis.expand(variables[f.variable]) for f in self.factors)
+        for other in others:
+            width = other.shape[1] * product.shape[1]
+            product = (other.T[:, None] * product.T).reshape(width, len(product)).T
+        return product
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        return len(self.factors) == 1 and self.factors[0].basis == Linear()
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """p columns, the intercept first, each as (raw - center) / scale.
+
+    `center` and `scale` (p,) are the mean and the standard deviation (divisor N) over the analysed
+    rows; 0 and 1 for the intercept. A column that is `constant` (p,) has scale 1 and encodes as 0.
+    """
+
+    coded: tuple[CodedTerm, ...]
+    center: Floats
+    scale: Floats
+    constant: Bools
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(term.name for term in self.coded)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return ("Intercept", *(column for term in self.coded for column in term.columns))
+
+    @cached_property
+    def term_of_column(self) -> Ints:
+        """Each column's position in `terms`, (p,); -1 for the intercept."""
+        widths = [1, *(len(term.columns) for term in self.coded)]
+        return np.repeat(np.arange(-1, len(self.coded)), widths)
+
+    def encode(self, variables: Variables, n_rows: int) -> Floats:
+        """The centred and scaled matrix, (N, p), in Fortran order."""
+        matrix = np.empty((n_rows, len(self.center)), order="F")
+        matrix[:, 0] = 1.0
+        for term, span, center, multiplier in self._steps:
+            columns = matrix[:, span]
+            np.subtract(term.raw(variables), center, out=columns)
+            columns *= multiplier
+        return matrix
+
+    def to_raw(self) -> Floats:
+        """T (p, p), such that T @ standardized coefficients are those of the raw columns."""
+        transform = np.diag(1 / self.scale)
+        transform[0] -= self.center / self.scale
+        return transform
+
+    def subset(self, terms: Sequence[int]) -> "Design":
+        """The intercept and the terms at these positions, in this order."""
+        edges = np.searchsorted(self.term_of_column, np.arange(len(self.coded) + 1)).tolist()
+        at = [0, *(j for i in terms for j in range(edges[i], edges[i + 1]))]
+        coded = tuple(self.coded[i] for i in terms)
+        return Design(coded, self.center[at], self.scale[at], self.constant[at])
+
+    def to_json(self) -> Json:
+        return {
+            "terms": list(self.terms),
+            "columns": list(self.columns),
+            "center": self.center.tolist(),
+            "scale": self.scale.tolist(),
+            "constant": self.constant.tolist(),
+            "factors": [
+                [
+                    {"name": name, "variable": variable, "basis": basis_to_json(basis)}
+                    for name, variable, basis in term.factors
+                ]
+                for term in self.coded
+            ],
+        }
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Design":
+        coded = tuple(
+            CodedTerm(
+                tuple(CodedFactor(f["name"], f["variable"], basis_from_json(f["basis"])) for f in t)
+            )
+            for t in stored["factors"]
+        )
+        center, scale = (np.array(stored[key], dtype=np.float64) for key in ("center", "scale"))
+        return cls(coded, center, scale, np.array(stored["constant"], dtype=bool))
+
+    @cached_property
+    def _steps(self) -> list[tuple[CodedTerm, slice, Floats, Floats]]:
+        multiplier = np.where(self.constant, 0.0, 1 / self.scale)
+        steps, first = [], 1
+        for term in self.coded:
+            span = slice(first, first + len(term.columns))
+            steps.append((term, span, self.center[span], multiplier[span]))
+            first = span.stop
+        return steps
