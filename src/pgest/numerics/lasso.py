@@ -1,0 +1,50 @@
+"""Linear equations with a group lasso penalty, by coordinate descent, many at a time."""
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats
+from pgest.numerics.penalties import Groups
+
+MAX_SWEEPS = 5000
+
+
+def solve_lasso(
+    matrix: Floats,
+    target: Floats,
+    thresholds: Floats,
+    start: Floats,
+    groups: Groups | None = None,
+    tolerance: float = 1e-9,
+) -> tuple[Floats, Bools]:
+    """Solve b − A·x = t·x/size(x) where size(x) > 0, and size(b − A·x) ≤ t where it is 0.
+
+    `size` is a group's root mean square, so |x| without groups. For a symmetric A this minimizes
+    x′Ax/2 − b′x + Σ t·size(x); A need not be symmetric. Shapes: A (B, p, p); b, t and the start
+    (B, R, p), so R problems share each A. t is constant within a group: 0 leaves it unpenalized
+    and infinity holds it at zero. Returns x (B, R, p), and which problems converged (B, R).
+    """
+    groups = groups or Groups(np.arange(matrix.shape[1]))
+    x = np.array(start.transpose(0, 2, 1), order="C")
+    b, t = (np.broadcast_to(v, start.shape).transpose(0, 2, 1) for v in (target, thresholds))
+    # A group moves by a proximal step, whose length its largest curvature bounds.
+    curvatures = [
+        np.linalg.norm(matrix[:, g, g], 2, axis=(1, 2), keepdims=True)
+        if g.stop - g.start > 1
+        else matrix[:, g, g]
+        for g in groups.slices
+    ]
+    lengths = [np.divide(1, c, out=np.zeros_like(c), where=c > 0) for c in curvatures]
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_SWEEPS):
+            before = x.copy()
+            for g, curvature, length in zip(groups.slices, curvatures, lengths, strict=True):
+                pull = b[:, g] - matrix[:, g] @ x + curvature * x[:, g]
+                if g.stop - g.start == 1:
+                    x[:, g] = np.copysign(np.maximum(np.abs(pull) - t[:, g], 0), pull) * length
+                else:
+                    size = np.sqrt((pull**2).mean(axis=1, keepdims=True))
+                    x[:, g] = np.where(size > t[:, g], 1 - t[:, g] / size, 0) * pull * length
+            moved = np.abs(x - before).max(axis=1, initial=0)
+            if not (moved > tolerance).any():
+                break
+    return x.transpose(0, 2, 1) + 0.0, moved <= tolerance

@@ -1,0 +1,78 @@
+"""Linear algebra that reports a singular matrix instead of working round it."""
+
+import numpy as np
+
+from pgest.arrays import Floats
+from pgest.errors import EstimationError
+
+# A column counts as dependent when the others leave less than this share of its sum of squares.
+DEPENDENCE = 1e-10
+
+
+def solve_each(matrices: Floats, right: Floats) -> Floats:
+    """Solve (L, p, p) against (L, p, c). A singular member of the batch gives NaN."""
+    try:
+        return np.asarray(np.linalg.solve(matrices, right), dtype=float)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(right.shape, np.nan)
+        return np.concatenate(
+            [solve_each(m[None], r[None]) for m, r in zip(matrices, right, strict=True)]
+        )
+
+
+def inverse(matrix: Floats, what: str, remedy: str) -> Floats:
+    """The inverse of (p, p), or an EstimationError that says that `what` is singular."""
+    if not matrix.size:
+        return matrix
+    result = solve_each(matrix[None], np.eye(len(matrix))[None])[0]
+    # Each product is a variance inflation factor, so the test is free of units.
+    inflation = np.abs(np.diag(result) * np.diag(matrix))
+    if not np.isfinite(result).all() or inflation.max() > 0.1 / DEPENDENCE**1.2:
+        raise EstimationError(f"{what} is singular.", remedy)
+    return result
+
+
+def first_dependence(gram: Floats) -> list[int]:
+    """The first column of X that earlier ones determine, then those; [] if X′X (p, p) is regular.
+
+    A Cholesky factorisation in column order: the first pivot that vanishes marks the column.
+    """
+    size = np.sqrt(np.diag(gram))
+    if (size == 0).any():
+        return [int(np.argmin(size))]
+    unit = gram / np.outer(size, size)
+    if _regular(unit):
+        return []
+    low, high = 1, len(unit)  # the leading `low` columns are regular, the leading `high` are not
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if _regular(unit[:middle, :middle]) else (low, middle)
+    weights = np.abs(np.linalg.solve(unit[:low, :low], unit[:low, low]))
+    return [low, *np.flatnonzero(weights > 1e-4 * weights.max()).tolist()]
+
+
+def _regular(unit: Floats) -> bool:
+    try:
+        return bool(np.diag(np.linalg.cholesky(unit)).min() ** 2 > DEPENDENCE)
+    except np.linalg.LinAlgError:
+        return False
+
+
+def symmetric_power(matrix: Floats, power: float) -> Floats:
+    """M^power for a positive semi-definite (p, p) M; definite if the power is negative."""
+    values, vectors = np.linalg.eigh(matrix)
+    # Rounding can leave a zero eigenvalue of a sum of squares slightly negative.
+    return np.asarray((vectors * np.maximum(values, 0) ** power) @ vectors.T)
+
+
+def weighted_gram(x: Floats, weights: Floats) -> Floats:
+    """X′ diag(w) X for (N, p) X and weights w ≥ 0, as the cheaper symmetric product."""
+    scaled = x * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def profile(matrix: Floats, kept: int) -> Floats:
+    """The Schur complement M₁₁ − M₁₂ M₂₂⁻¹ M₂₁, where block 1 is the first `kept` indices."""
+    rest = np.linalg.solve(matrix[kept:, kept:], matrix[kept:, :kept])
+    return np.asarray(matrix[:kept, :kept] - matrix[:kept, kept:] @ rest)

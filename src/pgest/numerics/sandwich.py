@@ -1,0 +1,94 @@
+"""Sandwich variances for any estimating equations with fitted nuisance models (Lok, 2022).
+
+A model states its equations row by row. What the variances need of them adds over subjects.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Floats, Ints
+from pgest.numerics.linalg import inverse, symmetric_power
+from pgest.numerics.subjects import subject_sums, to_rows
+
+FEWER_TERMS = "Use fewer terms, or merge rare categories."
+
+
+class NuisanceTerms(NamedTuple):
+    """The equations Σ U₂ᵢ(β) = 0 of q nuisance parameters, on a block of n subjects."""
+
+    scores: Floats  # (n, q), U₂
+    jacobian: Floats  # (q, q), −Σ ∂U₂/∂β
+    cross: Floats  # (p, q), Σ ∂U₁/∂β
+
+
+@dataclass(frozen=True)
+class RowEquations:
+    """The equations Σ U₁ᵢ(θ) = 0 of p parameters, on a block of N rows.
+
+    U₁ᵢ is the sum of instrument·residual over subject i's rows, and −∂U₁ᵢ/∂θ is the sum of
+    instrument·gradient′. The gradient is made on demand, since many uses do not need it.
+    """
+
+    starts: Ints  # (n + 1,)
+    instrument: Floats  # (N, p)
+    residual: Floats  # (N,)
+    gradient: Callable[[], Floats]  # (N, p)
+    nuisance: NuisanceTerms
+
+    def scores(self, leverage: Floats | None = None) -> Floats:
+        """U₁ (n, p). With `leverage`, the inverse Jacobian J⁻¹ (p, p) of the fit, U₁ᵢ + JᵢJ⁻¹U₁ᵢ.
+
+        That puts back, to first order, what fitting took out of each subject's own residuals.
+        """
+        scores = subject_sums(self.instrument * self.residual[:, None], self.starts)
+        if leverage is None:
+            return scores
+        own_pull = (self.gradient() * to_rows(scores @ leverage.T, self.starts)).sum(axis=1)
+        return subject_sums(self.instrument * (self.residual + own_pull)[:, None], self.starts)
+
+    def jacobian(self) -> Floats:
+        return self.instrument.T @ self.gradient()
+
+
+class ScoreSums(NamedTuple):
+    """Sums over subjects."""
+
+    score: Floats  # (p,), Σ U₁
+    gram: Floats  # (p + q, p + q), Σ [U₁, U₂][U₁, U₂]′
+    nuisance_jacobian: Floats  # (q, q)
+    cross: Floats  # (p, q)
+
+    @classmethod
+    def of(cls, rows: RowEquations, leverage: Floats | None = None) -> "ScoreSums":
+        stacked = np.hstack([rows.scores(leverage), rows.nuisance.scores])
+        score = rows.residual @ rows.instrument
+        return cls(score, stacked.T @ stacked, rows.nuisance.jacobian, rows.nuisance.cross)
+
+    def adjustment(self, variance: str) -> Floats:
+        """A (p, p + q) such that A·[U₁, U₂] is a subject's score net of the nuisance fits.
+
+        conservative  U₁
+        projected     U₁ − (Σ U₁U₂′)(Σ U₂U₂′)⁻¹ U₂
+        stacked       U₁ + (Σ ∂U₁/∂β)(−Σ ∂U₂/∂β)⁻¹ U₂
+        """
+        p = len(self.score)
+        if variance == "conservative":
+            shift = np.zeros_like(self.cross)
+        elif variance == "projected":
+            what = "The covariance of the nuisance models' scores"
+            shift = -self.gram[:p, p:] @ inverse(self.gram[p:, p:], what, "Use variance: stacked.")
+        else:
+            what = "The information matrix of the nuisance models"
+            shift = self.cross @ inverse(self.nuisance_jacobian, what, FEWER_TERMS)
+        return np.hstack([np.eye(p), shift])
+
+    def covariance(self, bread: Floats, variance: str) -> Floats:
+        """B·Σ ŨᵢŨᵢ′·B′ for B (k, p) and the adjusted scores Ũ, as a sum of squares."""
+        size = np.sqrt(np.diag(self.gram))
+        size[size == 0] = 1
+        root = size[:, None] * symmetric_power(self.gram / np.outer(size, size), 0.5)
+        factor = bread @ self.adjustment(variance) @ root
+        return np.asarray(factor @ factor.T)

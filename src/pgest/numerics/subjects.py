@@ -1,0 +1,35 @@
+"""Sums within subjects. Subject i has the rows `starts[i]:starts[i + 1]`, at least one."""
+
+import numpy as np
+
+from pgest.arrays import Floats, Ints
+
+
+def subject_sums(values: Floats, starts: Ints) -> Floats:
+    """(N, ...) to (n, ...): the sum over each subject's rows."""
+    n = len(starts) - 1
+    if n == len(values):
+        return values
+    size = len(values) // n
+    if values.ndim == 2 and values.flags.f_contiguous and (np.diff(starts) == size).all():
+        # Several times faster than reduceat, which pays a call for each subject and column.
+        return (values.T.reshape(-1, size) @ np.ones(size)).reshape(-1, n).T
+    return np.add.reduceat(values, starts[:-1], axis=0)
+
+
+def to_rows(values: Floats, starts: Ints) -> Floats:
+    """(n, ...) to (N, ...): each subject's value on each of its rows."""
+    return np.repeat(values.T, np.diff(starts), axis=-1).T
+
+
+def positions(starts: Ints) -> Ints:
+    """(N,): how many rows of the same subject come before each row."""
+    return np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
+
+
+def running_sums(values: Floats, starts: Ints) -> Floats:
+    """(N, ...) to (N, ...): the sum over the subject's rows up to and including this one."""
+    # Restarting the sum at each subject keeps rounding at the size of one subject's values.
+    restarted = values.copy(order="K")
+    restarted[starts[1:-1]] -= subject_sums(values, starts)[:-1]
+    return np.cumsum(restarted, axis=0)
