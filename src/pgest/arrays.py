@@ -9,3 +9,4 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Json = dict[str, Any]
+Columns = dict[str, list[Any]]  # a table, by column

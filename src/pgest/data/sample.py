@@ -84,6 +84,14 @@ class Sample:
         panels = [self._load(chunk) for chunk in self.chunks]
         return Block(_join(panels), self.designs, self.mean_weight)
 
+    def head(self) -> "Sample":
+        """The first chunk alone, for a cheap first guess."""
+        if len(self.chunks) == 1:
+            return self
+        panel = self._load(self.chunks[0])
+        n, rows = len(panel.subjects), int(panel.starts[-1])
+        return replace(self, chunks=(panel,), n_subjects=n, n_rows=rows, counts=None)
+
     def resample(self, counts: Ints) -> "Sample":
         """Take original subject i `counts[i]` times. On a resample, the counts multiply."""
         rows = self.total(lambda block: int(counts[block.panel.subjects] @ block.sizes))

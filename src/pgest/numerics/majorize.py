@@ -105,7 +105,7 @@ class PenalizedEquations:
             done = (moved <= TOLERANCE + 1e-10 * np.abs(new) / self._units).all(axis=1)
             if done.any():
                 finished = live[done]
-                kept = b[done] * (self.groups.size(b[done]) > SELECTED_ABOVE)
+                kept = b[done] * self._selected(b[done], lambdas[finished])
                 cleaned[finished] = _complete(kept, rest[done])
                 ridge[finished], converged[finished] = e[done], True
                 hat = solve_each(_plus_diagonal(w[done], e[done]), w[done])
@@ -114,8 +114,11 @@ class PenalizedEquations:
             if not len(live):
                 break
         theta[~converged] = cleaned[~converged] = np.nan
-        selected = self.groups.size(theta[:, :m]) > SELECTED_ABOVE
+        selected = self._selected(theta[:, :m], lambdas)
         return Solutions(theta, cleaned, selected, ridge, df, converged)
+
+    def _selected(self, b: Floats, lambdas: Floats) -> Bools:
+        return np.asarray((self.groups.size(b) > SELECTED_ABOVE) | (lambdas == 0)[:, None])
 
     @property
     def _units(self) -> Floats:

@@ -3,7 +3,7 @@
 A model states its equations row by row. What the variances need of them adds over subjects.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +22,19 @@ class NuisanceTerms(NamedTuple):
     scores: Floats  # (n, q), U₂
     jacobian: Floats  # (q, q), −Σ ∂U₂/∂β
     cross: Floats  # (p, q), Σ ∂U₁/∂β
+
+    @classmethod
+    def join(cls, parts: Sequence["NuisanceTerms"], n: int, p: int) -> "NuisanceTerms":
+        """Any number of nuisance models that are fitted apart from each other."""
+        if len(parts) == 1:
+            return parts[0]
+        edges = np.cumsum([0, *(len(part.jacobian) for part in parts)])
+        q = edges[-1]
+        joined = cls(np.empty((n, q)), np.zeros((q, q)), np.empty((p, q)))
+        for part, first, stop in zip(parts, edges[:-1], edges[1:], strict=True):
+            own = slice(first, stop)
+            joined.scores[:, own], joined.jacobian[own, own], joined.cross[:, own] = part
+        return joined
 
 
 @dataclass(frozen=True)
@@ -63,9 +76,12 @@ class ScoreSums(NamedTuple):
 
     @classmethod
     def of(cls, rows: RowEquations, leverage: Floats | None = None) -> "ScoreSums":
-        stacked = np.hstack([rows.scores(leverage), rows.nuisance.scores])
-        score = rows.residual @ rows.instrument
-        return cls(score, stacked.T @ stacked, rows.nuisance.jacobian, rows.nuisance.cross)
+        return cls.of_scores(rows.residual @ rows.instrument, rows.scores(leverage), rows.nuisance)
+
+    @classmethod
+    def of_scores(cls, total: Floats, scores: Floats, nuisance: NuisanceTerms) -> "ScoreSums":
+        stacked = np.hstack([scores, nuisance.scores])
+        return cls(total, stacked.T @ stacked, nuisance.jacobian, nuisance.cross)
 
     def adjustment(self, variance: str) -> Floats:
         """A (p, p + q) such that A·[U₁, U₂] is a subject's score net of the nuisance fits.

@@ -1,6 +1,6 @@
 """The keys that every model's spec has. Each model's own keys are in a subclass."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -96,6 +96,7 @@ Method = Literal[
     "simultaneous",
     "bootstrap",
 ]
+METHODS: tuple[str, ...] = get_args(Method)
 METHOD_ALIASES = {"naive": "sandwich", "uposi": "upos", "onestep": "onestep-dantzig"}
 
 
@@ -113,6 +114,7 @@ class Inference(Section):
     terms: Literal["all", "selected"] = "all"
     adjust: Literal["holm", "bh", "bonferroni", "none"] = "holm"
     contrasts: dict[str, str | dict[str, float]] = {}
+    profiles: dict[str, dict[str, float | str]] = {}
 
 
 class Spec(Section):

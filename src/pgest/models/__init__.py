@@ -1,0 +1,1 @@
+"""The estimators. Each yields estimates, and the equations that inference works from."""

@@ -1,0 +1,67 @@
+"""What every model takes and gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from pgest.arrays import Columns, Floats, Json
+from pgest.data.sample import Sample
+from pgest.models.system import System
+from pgest.models.targets import Target
+from pgest.spec.base import Spec
+
+S_co = TypeVar("S_co", bound=Spec, covariant=True)
+
+
+@dataclass(frozen=True)
+class Problem(Generic[S_co]):
+    """A spec with its data. `summary` is that of `prepare`, and stays so on a resample."""
+
+    spec: S_co
+    sample: Sample
+    summary: Json
+
+
+@dataclass(frozen=True)
+class LambdaPath:
+    """`columns` is path.csv, and `effects` (L, k) is ψ at each λ, NaN where there is none."""
+
+    columns: Columns
+    effects: Floats
+    criterion: str
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, in the k effect parameters ψ, `effects`, from which each of `targets` is made.
+
+    `nuisance` holds the other coefficients, by part and term, in the data's units. `state` is all
+    that `Model.system` needs. `details` and `diagnostics` go into fit.json as they are. `notes`
+    (sentences) and `tables` (by title) are shown under the estimates.
+    """
+
+    effects: Floats
+    targets: list[Target]
+    nuisance: dict[str, dict[str, float]]
+    state: Json
+    system: System | None = None
+    lambda_: float | None = None
+    path: LambdaPath | None = None
+    details: Json = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, Columns] = field(default_factory=dict)
+    diagnostics: Json = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Model:
+    """`fit(problem, warnings, diagnose)` skips its diagnostics on a resample or in a study.
+
+    `system(problem, state)` rebuilds the equations of a stored fit. `methods` are the inference
+    methods that apply. `describe(spec)` says in a line what is fitted.
+    """
+
+    fit: Callable[[Problem[Any], list[str], bool], Estimate]
+    system: Callable[[Problem[Any], Json], System] | None
+    methods: tuple[str, ...]
+    describe: Callable[[Any], str]

@@ -1,0 +1,14 @@
+"""The models, by the name that a spec gives. Each is imported only when it is used."""
+
+from importlib import import_module
+
+from pgest.models.base import Model
+
+MODULES = {
+    "snmm": "pgest.models.snmm.model",
+}
+
+
+def find_model(name: str) -> Model:
+    model: Model = import_module(MODULES[name]).MODEL
+    return model

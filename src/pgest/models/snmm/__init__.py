@@ -1,0 +1,1 @@
+"""Penalized G-estimation of a structural nested mean model (Jaman et al.)."""

@@ -1,0 +1,141 @@
+"""The penalized equations along a grid of λ."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Ints
+from pgest.errors import EstimationError
+from pgest.models.snmm.products import CrossProducts, solve_among
+from pgest.models.snmm.setup import SIMPLER_CORRELATION, Setup
+from pgest.numerics.linalg import solve_each, symmetric_power
+from pgest.numerics.majorize import PenalizedEquations
+from pgest.numerics.penalties import PENALTIES, Groups, geometric_grid
+from pgest.spec.base import Grid
+
+# Each modifier's partial information per subject. At 1, SCAD would shrink like the lasso.
+INFORMATION = 0.3
+
+
+class Path(NamedTuple):
+    """One row for each λ, largest first. θ is NaN where the fit has not converged."""
+
+    lambdas: Floats  # (L,)
+    theta: Floats  # (L, p), exactly 0 for a dropped modifier
+    active: Bools  # (L, p)
+    loss: Floats  # (L,)
+    df: Floats  # (L,)
+    converged: Bools  # (L,)
+    ridge: Floats  # (L, m), E in the penalty's coordinates
+    dropped: Floats  # (L, k), what setting the dropped modifiers to 0 took out of ψ
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The penalty acts on the first m entries of φ, where θ = `basis`·φ. `order` (p,) is the
+    place in θ of each entry of φ, and `factors` (m,) are the adaptive weights.
+    """
+
+    setup: Setup
+    order: Ints
+    basis: Floats
+    groups: Groups
+    factors: Floats
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Penalty":
+        spec, layout = setup.problem.spec, setup.layout
+        order = np.argsort(~layout.penalized, kind="stable")
+        candidates = np.flatnonzero(layout.penalized)
+        groups, m = Groups(layout.terms[candidates]), len(candidates)
+        if spec.standardize:
+            scaling = _unit_free_scaling(setup, candidates, groups)
+        else:
+            scaling = np.diag(setup.problem.sample.designs["modifiers"].scale[candidates])
+        basis = np.eye(len(order))[:, order]
+        basis[candidates, :m] = scaling
+        factors = np.ones(m)
+        if spec.penalty == "adaptive-lasso":
+            pilot = setup.start.theta if setup.start.singular else setup.unpenalized[0]
+            size = groups.size(np.linalg.solve(scaling, pilot[candidates]))
+            factors = np.maximum(size, 1e-12) ** -spec.adaptive_exponent
+        return cls(setup, order, basis, groups, factors)
+
+    def path(self) -> Path:
+        equations, products = self._equations(self.setup.products, self.setup.start.theta)
+        return self._solve(equations, products, self._grid(equations))
+
+    def path_on(self, products: CrossProducts, start: Floats, lambdas: Floats) -> Path:
+        """The same penalty on other cross-products, such as those of some of the subjects."""
+        return self._solve(*self._equations(products, start), lambdas)
+
+    def ridge_matrix(self, ridge: Floats) -> Floats:
+        """nE (k, k) in the coordinates of ψ, from E (m,) in the penalty's."""
+        k = self.setup.layout.k
+        to_penalty = np.linalg.inv(self.basis)[: len(ridge), :k]
+        return self.setup.problem.sample.n_subjects * (to_penalty.T * ridge) @ to_penalty
+
+    def _equations(
+        self, products: CrossProducts, start: Floats
+    ) -> tuple[PenalizedEquations, CrossProducts]:
+        rebased = products.rebase(self.basis)
+        derivative = PENALTIES[self.setup.problem.spec.penalty]
+        unit = float(np.sqrt(products.covariance(start[None])[0][0]))
+        phi = np.linalg.solve(self.basis, start)
+        equations = PenalizedEquations(
+            rebased.augmented, phi, derivative, self.groups, self.factors, unit
+        )
+        return equations, rebased
+
+    def _grid(self, equations: PenalizedEquations) -> Floats:
+        wanted = self.setup.problem.spec.lambda_
+        if isinstance(wanted, tuple):
+            return np.unique(wanted)[::-1].astype(float)
+        grid = wanted if isinstance(wanted, Grid) else Grid()
+        free = np.arange(len(self.order)) >= len(self.factors)
+        null = solve_among(equations.augmented(equations.start[None])[0], free)
+        largest = equations.largest_lambda(null)
+        if not np.isfinite(largest):
+            raise EstimationError(
+                "The fit without modifiers did not converge, so the grid of λ has no start.",
+                f"{SIMPLER_CORRELATION} Or give lambda as a list.",
+            )
+        return geometric_grid(largest, grid.n, grid.min_ratio)
+
+    def _solve(self, equations: PenalizedEquations, products: CrossProducts, grid: Floats) -> Path:
+        fits = equations.solve(grid)
+        k = self.setup.layout.k
+        active = np.ones(fits.theta.shape, dtype=bool)
+        active[:, self.order[: len(self.factors)]] = fits.selected
+        iterate, theta = fits.iterate @ self.basis.T, fits.theta @ self.basis.T
+        dropped = (iterate * ~active)[:, :k]
+        if not self.setup.problem.spec.standardize:
+            # As published: in raw units, small coefficients become 0 and the others stay.
+            theta = np.where(active, iterate, 0 * iterate)
+            theta[:, 0] += dropped @ self.setup.problem.sample.designs["modifiers"].to_raw()[0]
+        loss = products.loss(fits.iterate)
+        return Path(grid, theta + 0.0, active, loss, fits.df, fits.converged, fits.ridge, dropped)
+
+
+def _unit_free_scaling(setup: Setup, candidates: Ints, groups: Groups) -> Floats:
+    """B (m, m), block diagonal, with B_g² = 0.3·[W⁻¹]_gg for each group at the unpenalized fit.
+
+    Where W is singular, or so far from symmetric that a block is not positive definite, the
+    group's information comes from the Gram matrix under the weights |r|.
+    """
+    sample, start = setup.problem.sample, setup.start
+    at = start.theta if start.singular else setup.unpenalized[1]
+    sigma2 = setup.products.covariance(at[None])[0][0]
+    information = 2 * start.information * sample.n_rows / sample.n_subjects / sigma2
+    variance = np.full(information.shape, np.nan)
+    if not start.singular:
+        w = setup.products.augmented(at[None])[:, :, :-1]
+        variance = solve_each(w, np.eye(len(at))[None])[0][np.ix_(candidates, candidates)]
+    scaling = np.zeros_like(information)
+    for group in groups.slices:
+        block = (variance[group, group] + variance[group, group].T) / 2
+        if not np.isfinite(block).all() or np.linalg.eigvalsh(block)[0] <= 0:
+            block = np.linalg.inv(information[group, group])
+        scaling[group, group] = symmetric_power(INFORMATION * block, 0.5)
+    return scaling

@@ -1,0 +1,120 @@
+"""The G-estimating equations on a block of rows.
+
+H is the treatment-free design and B the blip's columns of it. With r = A − π, X = [A·B, H] and
+D = [r·B, H], the equations in θ = (ψ, δ) are Σ Dᵢ′Lᵢ(yᵢ − Xᵢθ)/σ² = 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pgest.arrays import Floats, Ints
+from pgest.data.sample import Block
+from pgest.models.nuisance import Nuisance
+from pgest.numerics.correlation import Correlation
+from pgest.numerics.correlation.base import take_rows
+from pgest.numerics.sandwich import RowEquations
+
+
+class SnmmRows:
+    """N rows, with `blip` (k,) the positions of B in H, and the outcome less `origin`."""
+
+    def __init__(self, block: Block, nuisance: Nuisance, blip: Ints, origin: float = 0.0) -> None:
+        self.starts, self.steps = block.starts, block.steps
+        self.nuisance = nuisance.at(block)
+        self.weights = self.nuisance.weights
+        self.a = block.treatment
+        self.r = self.a - self.nuisance.probability
+        self.h = block.matrix("covariates")
+        self.y = np.where(np.isnan(block.outcome), 0, block.outcome - origin)
+        self.blip = blip
+        whole = len(blip) == self.h.shape[1] and (np.diff(blip) == 1).all()
+        self.b = self.h if whole else self.h[:, blip]
+
+    @cached_property
+    def instrument(self) -> Floats:
+        """D times the weights, (N, p)."""
+        k = len(self.blip)
+        d = np.empty((len(self.y), k + self.h.shape[1]), order="F")
+        np.multiply(self.b, (self.r * self.weights)[:, None], out=d[:, :k])
+        np.multiply(self.h, self.weights[:, None], out=d[:, k:])
+        return d
+
+    @cached_property
+    def response(self) -> Floats:
+        """Z = [X | y], (N, p + 1)."""
+        k = len(self.blip)
+        z = np.empty((len(self.y), k + self.h.shape[1] + 1), order="F")
+        np.multiply(self.b, self.a[:, None], out=z[:, :k])
+        z[:, k:-1], z[:, -1] = self.h, self.y
+        return z
+
+    def residuals(self, theta: Floats) -> Floats:
+        k = len(self.blip)
+        return np.asarray(self.y - self.a * (self.b @ theta[:k]) - self.h @ theta[k:])
+
+    def gram(self, factors: Floats) -> Floats:
+        """Z′ diag(weights·factors) Z, (p + 1, p + 1), for factors (N,) ≥ 0."""
+        if factors.min() == factors.max():
+            return np.asarray(factors[0] * self._plain)
+        return self._assemble(*self._arm_grams(factors))
+
+    def independence_products(self) -> tuple[Floats, Floats]:
+        """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z. The first follows, as r = ±|r| by arm."""
+        treated, untreated = self._arm_grams(np.abs(self.r))
+        top = np.hstack([treated[np.ix_(self.blip, self.blip)], (treated - untreated)[self.blip]])
+        return np.vstack([top, self._plain[len(self.blip) : -1]]), self._assemble(treated, untreated)
+
+    @cached_property
+    def _plain(self) -> Floats:
+        return self._assemble(*self._arm_grams(1.0))
+
+    @cached_property
+    def _by_arm(self) -> tuple[Ints, Floats]:
+        """The order that puts treated rows first, and [H | y] in that order."""
+        order = np.argsort(self.a == 0, kind="stable")
+        return order, np.column_stack([take_rows(self.h, order), self.y[order]])
+
+    def _arm_grams(self, factors: Floats | float) -> tuple[Floats, Floats]:
+        """A is 0 or 1, so a Gram matrix of [H | y] in each arm gives Z's at a quarter the cost."""
+        order, values = self._by_arm
+        scaled = values * np.sqrt(self.weights * factors)[order, None]
+        treated, untreated = np.split(scaled, [np.count_nonzero(self.a)])
+        return treated.T @ treated, untreated.T @ untreated
+
+    def _assemble(self, treated: Floats, untreated: Floats) -> Floats:
+        top = treated[self.blip]
+        return np.block([[top[:, self.blip], top], [top.T, treated + untreated]])
+
+
+@dataclass(frozen=True)
+class SnmmEquations:
+    """The equations with the working covariance σ²R(α) held fixed."""
+
+    nuisance: Nuisance
+    blip: Ints
+    correlation: Correlation
+    sigma2: float
+    alpha: Floats
+
+    def __call__(self, block: Block, theta: Floats) -> RowEquations:
+        return self.on(SnmmRows(block, self.nuisance, self.blip), theta)
+
+    def on(self, rows: SnmmRows, theta: Floats) -> RowEquations:
+        residual = self.weigh(rows, rows.residuals(theta)[:, None])[:, 0]
+        cross = None
+        if fitted := rows.nuisance.propensity:
+            slope = -fitted.probability * (1 - fitted.probability) * rows.weights * residual
+            cross = np.zeros((len(theta), fitted.x.shape[1]))
+            cross[: len(self.blip)] = (rows.b * slope[:, None]).T @ fitted.x
+        return RowEquations(
+            rows.starts,
+            rows.instrument,
+            residual,
+            lambda: self.weigh(rows, rows.response[:, :-1]),
+            rows.nuisance.terms(rows.instrument, residual, cross),
+        )
+
+    def weigh(self, rows: SnmmRows, values: Floats) -> Floats:
+        return self.correlation.weigh(values, rows.starts, rows.steps, self.alpha) / self.sigma2

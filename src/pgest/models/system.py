@@ -1,0 +1,94 @@
+"""A fitted model as the inference methods see it: estimating equations, and where they stand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats
+from pgest.data.sample import Block, Sample
+from pgest.errors import EstimationError
+from pgest.numerics.linalg import inverse
+from pgest.numerics.sandwich import FEWER_TERMS, RowEquations, ScoreSums
+
+Equations = Callable[[Block, Floats], RowEquations]
+"""The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
+
+NEWTON_STEPS = 50
+
+
+@dataclass(frozen=True)
+class System:
+    """Σ Uᵢ(θ) = 0 in p parameters of about unit scale. The first `n_effects`, k, are reported.
+
+    `active` (p,) marks the selected model; θ is 0 elsewhere. `candidate` (p,) marks the effect
+    modifiers. `ridge` (k, k) is nE, the penalty's part of the bread of the `projected` variance.
+    With `effect_block`, the `conservative` and `projected` variances take the other p − k
+    parameters as known. `known` is the score and Jacobian at θ, if the fit already has them.
+    """
+
+    sample: Sample
+    equations: Equations
+    theta: Floats
+    n_effects: int
+    active: Bools
+    candidate: Bools
+    linear: bool = False
+    effect_block: bool = False
+    ridge: Floats | None = None
+    known: tuple[Floats, Floats] | None = None
+
+    @property
+    def score(self) -> Floats:
+        """Σ Uᵢ(θ), (p,)."""
+        return self._linearization[0]
+
+    @property
+    def jacobian(self) -> Floats:
+        """−Σ ∂Uᵢ/∂θ, (p, p). It need not be symmetric."""
+        return self._linearization[1]
+
+    def inverse_jacobian(self, among: Bools | None = None, ridge: Floats | float = 0) -> Floats:
+        """(p, p): the inverse of the block `among`, by default the active one, and 0 elsewhere."""
+        among = self.active if among is None else among
+        block = np.ix_(among, among)
+        result = np.zeros_like(self.jacobian)
+        what = f"The Jacobian of the model with {among[: self.n_effects].sum()} effect terms"
+        result[block] = inverse((self.jacobian + ridge)[block], what, FEWER_TERMS)
+        return result
+
+    def sums(self, leverage: bool = False) -> ScoreSums:
+        """One pass: the sums of the subjects' scores that a sandwich needs."""
+        pull = self.inverse_jacobian() if leverage else None
+        return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
+
+    def refit(self, active: Bools) -> "System":
+        """The unpenalized solution in the `active` (p,) parameters, by Newton steps."""
+        here = replace(self._at(self.theta * active), active=active, ridge=None)
+        for _ in range(NEWTON_STEPS):
+            step = here.inverse_jacobian() @ here.score
+            largest = np.abs(step).max()
+            here = here._at(here.theta + (step if self.linear else step / max(1, largest)))
+            if self.linear or largest < 1e-8:
+                return here
+        raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)
+
+    def _at(self, theta: Floats) -> "System":
+        if not self.linear:
+            return replace(self, theta=theta, known=None)
+        score = self.score - self.jacobian @ (theta - self.theta)
+        return replace(self, theta=theta, known=(score, self.jacobian))
+
+    @cached_property
+    def _linearization(self) -> tuple[Floats, Floats]:
+        return self.known or self.sample.total(partial(_linearize, self.equations, self.theta))
+
+
+def _score_sums(equations: Equations, theta: Floats, pull: Floats | None, block: Block) -> ScoreSums:
+    return ScoreSums.of(equations(block, theta), pull)
+
+
+def _linearize(equations: Equations, theta: Floats, block: Block) -> tuple[Floats, Floats]:
+    rows = equations(block, theta)
+    return rows.residual @ rows.instrument, rows.jacobian()

@@ -1,0 +1,70 @@
+"""The quantities that a fit reports, each a combination of the model's effect parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.numerics.glm import expit
+from pgest.terms.design import Design
+
+AVERAGE_EFFECT = "Average effect"
+
+SCALES = {"identity": lambda x: x, "exp": np.exp, "expit": expit}
+
+
+@dataclass(frozen=True)
+class Target:
+    """scale(weights·ψ), for weights (k,). Intervals are made before `scale` is applied.
+
+    A `term` is a coefficient, and `modifier` names its group unless it is a main effect. A
+    `derived` target, such as a ratio or a user's contrast, is an extra row of the inference table.
+    A `summary` is shown and stored beside that table.
+    """
+
+    name: str
+    weights: Floats
+    kind: Literal["term", "derived", "summary"] = "term"
+    scale: Literal["identity", "exp", "expit"] = "identity"
+    selected: bool = True
+    modifier: str | None = None
+
+    def transform(self, value: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(SCALES[self.scale](np.float64(value)))  # type: ignore[no-untyped-call]
+
+    def value(self, effects: Floats) -> float:
+        return self.transform(float(self.weights @ effects)) + 0.0
+
+    def to_json(self) -> Json:
+        on = np.flatnonzero(self.weights)
+        return vars(self) | {"weights": self.weights[on].tolist(), "on": on.tolist()}
+
+    @classmethod
+    def from_json(cls, stored: Json, n_effects: int) -> "Target":
+        weights = np.zeros(n_effects)
+        weights[stored["on"]] = stored["weights"]
+        plain = {key: stored[key] for key in ("name", "kind", "scale", "selected", "modifier")}
+        return cls(weights=weights, **plain)
+
+
+def weight_matrix(targets: Sequence[Target]) -> Floats:
+    """(t, k)."""
+    return np.array([target.weights for target in targets])
+
+
+def blip_targets(treatment: str, design: Design, active: Bools, mean_row: Floats) -> list[Target]:
+    """The terms of a blip a·Hψ in the data's units, then its mean, at the mean row of H (k,)."""
+    names = [treatment, *(f"{treatment}:{column}" for column in design.columns[1:])]
+    groups = [None, *(design.terms[term] for term in design.term_of_column[1:])]
+    terms = [
+        Target(name, weights, selected=bool(on), modifier=group)
+        for name, weights, on, group in zip(names, design.to_raw(), active, groups, strict=True)
+    ]
+    return [*terms, Target(AVERAGE_EFFECT, mean_row, kind="summary")]
+
+
+def raw_coefficients(design: Design, standardized: Floats) -> dict[str, float]:
+    return dict(zip(design.columns, (design.to_raw() @ standardized).tolist(), strict=True))
