@@ -85,7 +85,9 @@ class System:
         return self.known or self.sample.total(partial(_linearize, self.equations, self.theta))
 
 
-def _score_sums(equations: Equations, theta: Floats, pull: Floats | None, block: Block) -> ScoreSums:
+def _score_sums(
+    equations: Equations, theta: Floats, pull: Floats | None, block: Block
+) -> ScoreSums:
     return ScoreSums.of(equations(block, theta), pull)
 
 

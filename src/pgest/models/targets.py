@@ -21,7 +21,7 @@ class Target:
 
     A `term` is a coefficient, and `modifier` names its group unless it is a main effect. A
     `derived` target, such as a ratio or a user's contrast, is an extra row of the inference table.
-    A `summary` is shown and stored beside that table.
+    A `summary` is shown and stored beside that table. Only an effect is `tested` against 0.
     """
 
     name: str
@@ -30,6 +30,7 @@ class Target:
     scale: Literal["identity", "exp", "expit"] = "identity"
     selected: bool = True
     modifier: str | None = None
+    tested: bool = True
 
     def transform(self, value: float) -> float:
         with np.errstate(over="ignore"):
@@ -46,8 +47,7 @@ class Target:
     def from_json(cls, stored: Json, n_effects: int) -> "Target":
         weights = np.zeros(n_effects)
         weights[stored["on"]] = stored["weights"]
-        plain = {key: stored[key] for key in ("name", "kind", "scale", "selected", "modifier")}
-        return cls(weights=weights, **plain)
+        return cls(**{key: stored[key] for key in stored if key != "on"} | {"weights": weights})
 
 
 def weight_matrix(targets: Sequence[Target]) -> Floats:

@@ -5,8 +5,6 @@ import numpy as np
 from pgest.arrays import Bools, Floats
 from pgest.numerics.penalties import Groups
 
-MAX_SWEEPS = 5000
-
 
 def solve_lasso(
     matrix: Floats,
@@ -15,6 +13,7 @@ def solve_lasso(
     start: Floats,
     groups: Groups | None = None,
     tolerance: float = 1e-9,
+    sweeps: int = 5000,
 ) -> tuple[Floats, Bools]:
     """Solve b − A·x = t·x/size(x) where size(x) > 0, and size(b − A·x) ≤ t where it is 0.
 
@@ -35,7 +34,7 @@ def solve_lasso(
     ]
     lengths = [np.divide(1, c, out=np.zeros_like(c), where=c > 0) for c in curvatures]
     with np.errstate(all="ignore"):
-        for _ in range(MAX_SWEEPS):
+        for _ in range(sweeps):
             before = x.copy()
             for g, curvature, length in zip(groups.slices, curvatures, lengths, strict=True):
                 pull = b[:, g] - matrix[:, g] @ x + curvature * x[:, g]

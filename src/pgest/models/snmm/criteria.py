@@ -67,7 +67,9 @@ def by_cross_validation(
         v = np.hstack([-theta, np.ones((len(theta), 1))])
         total += ((v @ sums[fold].loss) * v).sum(axis=1)
     if failed := int((np.isnan(total) & eligible).sum()):
-        warnings.append(f"{failed} values of λ did not converge in some fold, and were passed over.")
+        warnings.append(
+            f"{failed} values of λ did not converge in some fold, and were passed over."
+        )
     return _lowest(total / sum(part.plain[layout.k, layout.k] for part in sums), eligible)
 
 

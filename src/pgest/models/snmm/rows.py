@@ -64,7 +64,9 @@ class SnmmRows:
         """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z. The first follows, as r = ±|r| by arm."""
         treated, untreated = self._arm_grams(np.abs(self.r))
         top = np.hstack([treated[np.ix_(self.blip, self.blip)], (treated - untreated)[self.blip]])
-        return np.vstack([top, self._plain[len(self.blip) : -1]]), self._assemble(treated, untreated)
+        return np.vstack([top, self._plain[len(self.blip) : -1]]), self._assemble(
+            treated, untreated
+        )
 
     @cached_property
     def _plain(self) -> Floats:

@@ -155,7 +155,9 @@ def _check_size(problem: Problem[SnmmSpec], correlation: Correlation, p: int) ->
     if problem.spec.correlation != "unstructured":
         return
     seen = problem.sample.total(
-        lambda block: {key: 1 for key, _ in patterns(correlation.occasions, block.starts, block.steps)}
+        lambda block: {
+            key: 1 for key, _ in patterns(correlation.occasions, block.starts, block.steps)
+        }
     )
     lengths = [len(correlation.occasions), *map(len, seen)]
     size = 8 * (p + 1) ** 2 * sum(j * (j + 1) // 2 for j in lengths)

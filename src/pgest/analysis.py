@@ -1,0 +1,186 @@
+"""One analysis from spec to results. The commands, the Python API and studies all go through it."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pgest.arrays import Json
+from pgest.data.files import Source, frame_source, open_source
+from pgest.data.prepare import prepare
+from pgest.errors import InputError
+from pgest.inference.base import Request
+from pgest.inference.run import infer, require_method
+from pgest.models.base import Problem
+from pgest.models.registry import find_model
+from pgest.models.system import System
+from pgest.models.targets import Target
+from pgest.results.build import build_results
+from pgest.results.record import Results, plain
+from pgest.spec.base import DataFile, Inference, Spec
+from pgest.spec.load import load_spec, validate
+from pgest.workers import use_workers
+
+Data = Any
+"""A path, a pandas DataFrame or a `Source`, in place of the spec's data; or None."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where the work runs. None of it changes a result."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+    memory_limit: str | int | None = None
+    scratch: str | None = None
+
+    @property
+    def memory_bytes(self) -> int | None:
+        if self.memory_limit is None:
+            return None
+        given = str(self.memory_limit).strip().upper()
+        match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([KMGT])(I?))?B?", given)
+        if match and float(match[1]) > 0:
+            unit = (1024 if match[3] else 1000) ** " KMGT".index(match[2] or " ")
+            return int(float(match[1]) * unit)
+        raise InputError(
+            f"The memory limit '{self.memory_limit}' is not a size.", "Give it as in 2GB or 500MB."
+        )
+
+
+class Analysis:
+    """Results, and the data behind them for as long as they are at hand."""
+
+    def __init__(self, results: Results, spec: Spec, resources: Resources) -> None:
+        self.results, self.spec, self.resources = results, spec, resources
+        self.model = find_model(spec.model)
+        self.effects = np.array(results.fit["effects"], dtype=float)
+        self.targets = [Target.from_json(t, len(self.effects)) for t in results.fit["targets"]]
+        self._problem: Problem[Any] | None = None
+        self._system: System | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        spec: Spec,
+        data: Data = None,
+        resources: Resources | None = None,
+        diagnose: bool = True,
+    ) -> "Analysis":
+        """Fit, and run the spec's inference methods."""
+        resources, model = resources or Resources(), find_model(spec.model)
+        for method in spec.inference.methods:
+            require_method(method, model, spec.model)
+        warnings: list[str] = []
+        with use_workers(resources.jobs, resources.scheduler):
+            problem, source = read_problem(spec, data, resources, warnings)
+            estimate = model.fit(problem, warnings, diagnose)
+            results = build_results(problem, estimate, model.describe(spec), source, warnings)
+            analysis = cls(results, problem.spec, resources)
+            analysis._problem, analysis._system = problem, estimate.system
+            analysis._infer(spec.inference, spec.seed)
+        return analysis
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str], resources: Resources | None = None) -> "Analysis":
+        results = Results.load(folder)
+        return cls(results, load_spec(results.fit["spec"]), resources or Resources())
+
+    def infer(
+        self, methods: Iterable[str], options: Mapping[str, Any], data: Data = None
+    ) -> tuple[str, ...]:
+        """Run methods with `options` (`seed` and the keys of `inference`) over the spec's own.
+
+        Returns the methods' main names, under which `results.inference` has them.
+        """
+        given = {key: value for key, value in options.items() if value is not None}
+        seed = given.pop("seed", self.spec.seed)
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"The seed is {seed!r}.", "Give a whole number, 0 or more.")
+        document = self.spec.inference.model_dump() | given | {"methods": list(methods)}
+        settings: Inference = validate(Inference, document, "the inference options")
+        for method in settings.methods:
+            require_method(method, self.model, self.spec.model)
+        with use_workers(self.resources.jobs, self.resources.scheduler):
+            if self._problem is None or data is not None:
+                self._problem, self._system = self._read_again(data), None
+            return self._infer(settings, int(seed))
+
+    def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
+        assert self._problem is not None
+        lambda_ = self.results.fit["lambda"]
+        chosen = bool(lambda_) or len(self.results.tables["path"]["lambda"]) > 1
+        request = partial(
+            Request, self._problem, self.model, self._equations, self.effects, chosen, options, seed
+        )
+        found = {
+            m: plain(infer(m, request(), self.targets)) for m in dict.fromkeys(options.methods)
+        }
+        self.results.inference |= found
+        return tuple(found)
+
+    def _equations(self) -> System:
+        if self._system is None:
+            assert self.model.system is not None and self._problem is not None
+            self._system = self.model.system(self._problem, self.results.fit["state"])
+        return self._system
+
+    def _read_again(self, data: Data) -> Problem[Any]:
+        stored = self.results.fit["data"]
+        source = open_data(self.spec, self._find_data() if data is None else data, [])[1]
+        if source.sha256() != stored["sha256"]:
+            raise InputError(
+                f"The data in {source.name} have changed since the fit: the SHA-256 hash differs.",
+                "Name the original file with --data, or run `pgest fit` again.",
+            )
+        prepared = prepare(
+            self.spec, source, [], self.resources.memory_bytes, self.resources.scratch
+        )
+        return Problem(self.spec, prepared.sample, prepared.summary)
+
+    def _find_data(self) -> str:
+        if self.spec.data is None:
+            raise InputError(
+                "This fit was made from a DataFrame, which the results do not hold.",
+                "Pass the same DataFrame: pgest.load(folder).infer(method, data=frame).",
+            )
+        places = [self.spec.data.path]
+        if self.results.folder and (way := self.results.fit["data"].get("relative_path")):
+            places.append(os.path.join(os.path.abspath(self.results.folder), way))
+        for place in map(os.path.normpath, places):
+            if os.path.exists(place):
+                return place
+        raise InputError(
+            f"The data file '{places[0]}' is no longer there.", "Name its new place with --data."
+        )
+
+
+def open_data(spec: Spec, data: Data, warnings: list[str]) -> tuple[Spec, Source]:
+    """The source, and the spec with the absolute path that was read, or none for a DataFrame."""
+    if data is None and spec.data is None:
+        raise InputError("The spec has no key 'data'.", "Add data: FILE, or give --data.")
+    if data is None or isinstance(data, str | os.PathLike):
+        file = spec.data or DataFile(path="")
+        path = os.path.abspath(file.path if data is None else data)
+        file = file.model_copy(update={"path": path})
+        return spec.model_copy(update={"data": file}), open_source(file, warnings)
+    source = data if isinstance(data, Source) else frame_source(data)
+    return spec.model_copy(update={"data": None}), source
+
+
+def read_problem(
+    spec: Spec, data: Data, resources: Resources, warnings: list[str]
+) -> tuple[Problem[Any], Json]:
+    """The analysed sample, and the data's name and hash."""
+    limit = resources.memory_bytes
+    spec, source = open_data(spec, data, warnings)
+    with ThreadPoolExecutor(1) as background:
+        digest = background.submit(source.sha256)
+        prepared = prepare(spec, source, warnings, limit, resources.scratch)
+    problem = Problem(spec, prepared.sample, prepared.summary)
+    return problem, {"name": source.name, "sha256": digest.result()}

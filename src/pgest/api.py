@@ -1,0 +1,137 @@
+"""The Python API: `pgest.fit`, `pgest.load` and the `Fit` that they return."""
+
+import copy
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from pgest.analysis import Analysis, Resources
+from pgest.arrays import Columns, Json
+from pgest.errors import PgestWarning
+from pgest.spec.load import load_spec
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FilePath = str | os.PathLike[str]
+TEXT = ("part", "term", "scale", "method", "recommended")
+FLAGS = ("selected", "converged")
+
+
+class Fit:
+    """A fitted model. Make one with `pgest.fit` or `pgest.load`."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._results = analysis.results
+
+    @property
+    def selected(self) -> list[str]:
+        """The modifiers in the model."""
+        return list(self._results.fit["selected"])
+
+    @property
+    def coefficients(self) -> "DataFrame":
+        """As coefficients.csv."""
+        return _frame(self._results.tables["coefficients"])
+
+    @property
+    def path(self) -> "DataFrame":
+        """As path.csv."""
+        return _frame(self._results.tables["path"])
+
+    @property
+    def path_coefficients(self) -> "DataFrame":
+        """As path-coefficients.csv."""
+        return _frame(self._results.tables["path-coefficients"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._results.fit["warnings"])
+
+    @property
+    def summary(self) -> Json:
+        """As fit.json."""
+        return copy.deepcopy(self._results.fit)
+
+    @property
+    def inference(self) -> dict[str, "DataFrame"]:
+        """The tables of the methods that have been run, by method."""
+        return {method: self._table(method) for method in self._results.inference}
+
+    def infer(
+        self,
+        method: str = "sandwich",
+        *,
+        data: "DataFrame | FilePath | None" = None,
+        **options: Any,
+    ) -> "DataFrame":
+        """Intervals as in inference-METHOD.csv, with the rest of the JSON file in `.attrs`.
+
+        `options` are `seed` and the keys of the spec's `inference`, such as `level`. `data` names
+        a file that has moved, or is the DataFrame of a fit that was saved and loaded.
+        """
+        (name,) = self._analysis.infer([method], options, data)
+        _warn(self._results.inference[name]["warnings"])
+        return self._table(name)
+
+    def save(self, folder: FilePath) -> None:
+        """Write the results folder, with every inference that has been run."""
+        self._results.save(folder)
+
+    def __repr__(self) -> str:
+        fit = self._results.fit
+        return f"<Fit: {fit['title']}; {fit['n_subjects']:,} subjects; selected {fit['selected']}>"
+
+    def _table(self, method: str) -> "DataFrame":
+        frame = _frame(self._results.inference_table(method))
+        stored = self._results.inference[method]
+        frame.attrs = {
+            k: copy.deepcopy(v) for k, v in stored.items() if k not in ("terms", "region")
+        }
+        return frame
+
+
+def fit(
+    spec: FilePath | Mapping[str, Any],
+    data: "DataFrame | FilePath | None" = None,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    memory_limit: str | int | None = None,
+    scratch: str | None = None,
+) -> Fit:
+    """Fit a spec, given as a YAML file or a dict. `data` replaces the spec's. Writes no file."""
+    analysis = Analysis.fit(
+        load_spec(spec), data, Resources(jobs, scheduler, memory_limit, scratch)
+    )
+    results = analysis.results
+    _warn(
+        [text for part in (results.fit, *results.inference.values()) for text in part["warnings"]]
+    )
+    return Fit(analysis)
+
+
+def load(
+    folder: FilePath = "pgest-results",
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    memory_limit: str | int | None = None,
+    scratch: str | None = None,
+) -> Fit:
+    """Open a results folder. The data are read again only if `infer` needs them."""
+    return Fit(Analysis.load(folder, Resources(jobs, scheduler, memory_limit, scratch)))
+
+
+def _frame(columns: Columns) -> "DataFrame":
+    import pandas as pd
+
+    numbers = {name: float for name in columns if name not in (*TEXT, *FLAGS, "n_selected")}
+    return pd.DataFrame(columns).astype(numbers)
+
+
+def _warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, PgestWarning, stacklevel=3)

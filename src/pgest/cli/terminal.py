@@ -1,0 +1,126 @@
+"""Standard output for results; standard error for progress, warnings and errors."""
+
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TextIO
+
+from pgest.progress import reporting
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress
+    from rich.table import Table
+
+    from pgest.report.layout import Part, TextTable
+
+PATIENCE_SECONDS = 0.5  # shorter work gets no progress bar
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+class Terminal:
+    def __init__(self, as_json: bool, quiet: bool) -> None:
+        self._as_json, self._quiet = as_json, quiet
+
+    def show(self, document: dict[str, Any], parts: Callable[[], Iterable["Part"]]) -> None:
+        """The document under --json, nothing under --quiet, and otherwise the parts."""
+        if self._as_json:
+            from pgest.results.formats import json_bytes
+
+            sys.stdout.flush()
+            sys.stdout.buffer.write(json_bytes(document))
+        elif not self._quiet:
+            _print(parts())
+        sys.stdout.flush()
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        for text in dict.fromkeys(warnings):
+            say("Warning:", text, "yellow")
+
+
+@contextmanager
+def terminal(as_json: bool, quiet: bool) -> Iterator[Terminal]:
+    """Work inside it shows its progress, when standard error is a terminal."""
+    bar = _Bar()
+    try:
+        with reporting(bar if sys.stderr.isatty() and not quiet else None):
+            yield Terminal(as_json, quiet)
+    finally:
+        bar.stop()
+
+
+def say(label: str, text: str, colour: str) -> None:
+    from rich.text import Text
+
+    _console(sys.stderr).print(Text.assemble((label, f"bold {colour}"), " ", _visible(text)))
+
+
+def _console(stream: TextIO) -> "Console":
+    from rich.console import Console
+
+    width = None if stream.isatty() else 100_000
+    plain = {"markup": False, "highlight": False, "emoji": False}
+    return Console(file=stream, force_terminal=stream.isatty(), width=width, **plain)  # type: ignore[arg-type]
+
+
+def _visible(text: str) -> str:
+    """A name from a user's file must not steer the terminal."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _print(parts: Iterable["Part"]) -> None:
+    from pgest.report.layout import Heading
+
+    console = _console(sys.stdout)
+    for index, part in enumerate(parts):
+        if index:
+            console.print()
+        if isinstance(part, str):
+            console.print(_visible(part))
+        elif isinstance(part, Heading):
+            console.print(_visible(part.text), style="bold")
+        else:
+            console.print(_visible(part.title), style="bold")
+            console.print(_table(part))
+
+
+def _table(part: "TextTable") -> "Table":
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for j, name in enumerate(part.header):
+        # Words fold on a narrow terminal; numbers are never cut.
+        words = j in part.left
+        justify: Any = "left" if words else "right"
+        table.add_column(Text(_visible(name)), justify=justify, overflow="fold", no_wrap=not words)
+    for row in part.rows:
+        table.add_row(*(Text(_visible(cell)) for cell in row))
+    return table
+
+
+class _Bar:
+    def __init__(self) -> None:
+        self._progress: Progress | None = None
+        self._since = time.monotonic()
+
+    def __call__(self, label: str, done: int, total: int) -> None:
+        if done in (0, total):
+            self.stop()
+        if done == total or time.monotonic() - self._since < PATIENCE_SECONDS:
+            return
+        if self._progress is None:
+            from rich.progress import Progress
+
+            self._progress = Progress(console=_console(sys.stderr), transient=True)
+            self._progress.add_task(label, total=total)
+            self._progress.start()
+        self._progress.update(self._progress.task_ids[0], completed=done)
+
+    def stop(self) -> None:
+        if self._progress is not None:
+            self._progress.stop()
+            self._progress = None

@@ -1,0 +1,68 @@
+"""A user's linear contrasts of the effect terms, as targets."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pgest.arrays import Json
+from pgest.data.new_rows import profile_row
+from pgest.errors import InputError, some, suggest
+from pgest.models.targets import Target
+from pgest.spec.base import Inference
+
+NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+
+
+def user_targets(options: Inference, targets: Sequence[Target], summary: Json) -> list[Target]:
+    terms = {t.name: t.weights for t in targets if t.kind == "term" and t.scale == "identity"}
+    found = []
+    for name, given in options.contrasts.items():
+        weights = _read(name, given, list(terms)) if isinstance(given, str) else given
+        for term in weights:
+            if term not in terms:
+                raise _unknown(name, term, list(terms))
+        row = sum((w * terms[term] for term, w in weights.items()), 0 * targets[0].weights)
+        if not row.any() or not all(map(math.isfinite, weights.values())):
+            raise InputError(f"The contrast '{name}' is empty.", "Give a term a finite weight.")
+        found.append(Target(name, row, "derived"))
+    for name, values in options.profiles.items():
+        design = summary["designs"].get("modifiers")
+        if design is None or len(design["columns"]) != len(terms):
+            raise InputError(
+                f"The profile '{name}' needs a model whose terms are the effect and its modifiers.",
+                "Use a contrast instead.",
+            )
+        row = profile_row(summary, "modifiers", values)
+        found.append(Target(name, np.pad(row, (0, len(targets[0].weights) - len(row))), "derived"))
+    names = [target.name for target in (*targets, *found)]
+    for target in found:
+        if names.count(target.name) > 1:
+            raise InputError(
+                f"The contrast or profile '{target.name}' has the name of another row.",
+                "Give it a name of its own.",
+            )
+    return found
+
+
+def _read(name: str, text: str, terms: list[str]) -> Mapping[str, float]:
+    """'a + 2*a:x' as weights. Names may hold any character, so known ones are matched whole."""
+    names = "|".join(re.escape(term) for term in sorted(terms, key=len, reverse=True))
+    part = re.compile(rf"\s*([+-]?)\s*(?:({NUMBER})\s*\*\s*)?({names})\s*(?=[+-]|$)")
+    weights: dict[str, float] = {}
+    position = 0
+    while position < len(text):
+        if not (match := part.match(text, position)):
+            raise _unknown(name, text[position:].strip(" +-"), terms)
+        sign, number, term = match.groups()
+        weights[term] = weights.get(term, 0) + float(sign + (number or "1"))
+        position = match.end()
+    return weights
+
+
+def _unknown(name: str, term: str, terms: list[str]) -> InputError:
+    return InputError(
+        f"The contrast '{name}' has '{term}', which is not an effect term.{suggest(term, terms)}",
+        f"Add up terms with weights, as in '{terms[0]} + 2*{terms[-1]}'. The terms: {some(terms)}.",
+    )

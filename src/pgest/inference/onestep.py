@@ -1,0 +1,70 @@
+"""One-step estimates and decorrelated score tests for every candidate (Ning and Liu, 2017).
+
+Each term has a row v with v′Γ ≈ 0 off its own column, and ψ̃_j = ψ̂_j + v′S̃/(v′Γ_j). In the
+centred form S̃ and Γ = W̃ have the other parameters profiled out. As printed, S̃ is the effects'
+score alone and Γ = Σ S̃ᵢS̃ᵢ′.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from pgest.arrays import Floats, Ints
+from pgest.data.sample import Block
+from pgest.inference.base import Answer, Request
+from pgest.inference.decorrelation import Solver, sparse_rows
+from pgest.inference.profile import profiling
+from pgest.inference.regions import Normal
+from pgest.inference.small_sample import correction
+from pgest.models.system import Equations
+from pgest.numerics.linalg import inverse
+from pgest.numerics.subjects import to_rows
+
+FOLDS = 5
+MEANING = "Each interval holds on its own after selection, whether or not its term was selected."
+
+
+def onestep(solver: Solver | None, request: Request) -> Answer:
+    """`solver` finds sparse weights; without one they are exact."""
+    system, options, k = request.system, request.options, request.system.n_effects
+    printed = options.form == "printed"
+    small = correction(system, options.small_sample, "none" if printed else "leverage")
+    variance = "conservative" if printed else options.variance
+    settings = {"form": options.form, "variance": variance, "small_sample": small.name}
+    sums = system.sums(small.leverage)
+    left, right = (np.eye(len(system.theta))[:k], None) if printed else profiling(system)
+    jacobian = system.jacobian[:k, :k] if right is None else left @ system.jacobian @ right
+    gamma = (system.sums() if small.leverage else sums).gram[:k, :k] if printed else jacobian
+    if solver is None:
+        remedy = "Use onestep-lasso or onestep-dantzig, or fewer modifiers."
+        rows = inverse(gamma, "The information about all the candidates together", remedy)
+    else:
+        folds = system.sample.folds(FOLDS, request.seed)
+        by_fold = partial(_by_fold, system.equations, system.theta, left, right, folds)
+        rows, multiplier = sparse_rows(system.sample.total(by_fold), solver)
+        rows /= np.diag(rows @ gamma)[:, None]
+        settings |= {"seed": request.seed, "threshold": multiplier}
+    step = rows @ left @ sums.score
+    covariance = small.factor * sums.covariance(rows @ left, variance)
+    # The score with ψ_j at 0. Where Γ is the Jacobian, this is the Wald statistic.
+    z = (step + np.diag(rows @ jacobian) * request.effects) / np.sqrt(np.diag(covariance))
+    region = Normal(request.effects + step, options.level, covariance, small.dof, z)
+    return Answer(region, MEANING, settings, covers_dropped_terms=True)
+
+
+def _by_fold(
+    equations: Equations,
+    theta: Floats,
+    left: Floats,
+    right: Floats | None,
+    folds: Ints,
+    block: Block,
+) -> Floats:
+    """Each fold's part of Γ, (F, k, k)."""
+    rows, fold = equations(block, theta), folds[block.panel.subjects]
+    if right is None:
+        first = second = rows.scores() @ left.T
+    else:
+        first, second = rows.instrument @ left.T, rows.gradient() @ right
+        fold = to_rows(fold, rows.starts)
+    return np.array([first[fold == f].T @ second[fold == f] for f in range(FOLDS)])

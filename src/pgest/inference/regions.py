@@ -1,0 +1,123 @@
+"""What a method knows about ψ (k,), from which an interval for any combination of ψ follows.
+
+A region is stored with its method's results, so that `predict` and the report need no data.
+"""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.numerics.distributions import two_sided_p, two_sided_quantile
+
+
+class Intervals(NamedTuple):
+    """(t,) each; NaN where a method has no such value."""
+
+    estimate: Floats
+    std_error: Floats
+    lower: Floats
+    upper: Floats
+    p_value: Floats
+
+
+@dataclass(frozen=True)
+class Region:
+    center: Floats
+    level: float
+
+    def intervals(self, weights: Floats) -> Intervals:
+        """For the combinations weights·ψ, with weights (t, k)."""
+        raise NotImplementedError
+
+    def to_json(self) -> Json:
+        kind = next(name for name, cls in REGIONS.items() if cls is type(self))
+        return {"kind": kind} | {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @staticmethod
+    def from_json(stored: Json) -> "Region":
+        values = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return REGIONS[values.pop("kind")](**values)
+
+
+@dataclass(frozen=True)
+class Normal(Region):
+    """Student's t with `dof`, or normal. `z` (k,) are test statistics, if not the Wald ones."""
+
+    covariance: Floats
+    dof: float | None = None
+    z: Floats | None = None
+
+    def intervals(self, weights: Floats) -> Intervals:
+        estimate, error, z = self._wald(weights)
+        if self.z is not None:
+            single = np.count_nonzero(weights, axis=1) == 1
+            z = np.where(single, self.z[np.abs(weights).argmax(axis=1)], z)
+        half = two_sided_quantile(self.level, self.dof) * error
+        return Intervals(
+            estimate, error, estimate - half, estimate + half, two_sided_p(z, self.dof)
+        )
+
+    def _wald(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        estimate = weights @ self.center
+        error = np.sqrt(np.abs(((weights @ self.covariance) * weights).sum(axis=1)))
+        return estimate, error, estimate / np.where(error > 0, error, np.nan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Band(Normal):
+    """A joint band for m `members` (k,) of ψ and for one more combination, the main effect.
+
+    The members share m/(m + 1) of the error rate through the sorted draws of their largest |t|.
+    Any other combination gets the rest. A main effect depends on the modifiers' origins, and
+    inside the maximum it would make their intervals depend on those too.
+    """
+
+    members: Bools
+    maxima: Floats
+
+    def intervals(self, weights: Floats) -> Intervals:
+        estimate, error, z = self._wald(weights)
+        m, alpha = int(self.members.sum()), 1 - self.level
+        critical = np.full(len(z), two_sided_quantile(1 - alpha / (m + 1), self.dof))
+        p_value = (m + 1) * two_sided_p(z, self.dof)
+        own = (np.count_nonzero(weights, axis=1) == 1) & ~weights[:, ~self.members].any(axis=1)
+        if m:
+            critical[own] = np.quantile(self.maxima, 1 - alpha * m / (m + 1), method="higher")
+            beyond = len(self.maxima) - np.searchsorted(self.maxima, np.abs(z[own]))
+            p_value[own] = (beyond + 1) / (len(self.maxima) + 1) * (m + 1) / m
+        half = critical * error
+        return Intervals(estimate, error, estimate - half, estimate + half, np.minimum(p_value, 1))
+
+
+@dataclass(frozen=True)
+class Box(Region):
+    """center + generators·u for every u with |u| ≤ 1 in each entry; `generators` is (k, m)."""
+
+    generators: Floats
+
+    def intervals(self, weights: Floats) -> Intervals:
+        estimate, half = weights @ self.center, np.abs(weights @ self.generators).sum(axis=1)
+        none = np.full(len(weights), np.nan)
+        return Intervals(estimate, none, estimate - half, estimate + half, none)
+
+
+@dataclass(frozen=True)
+class Draws(Region):
+    """Percentile intervals from `draws` (B, k)."""
+
+    draws: Floats
+
+    def intervals(self, weights: Floats) -> Intervals:
+        tail, rows = (1 - self.level) / 2, max(1, 4_000_000 // len(self.draws))
+        error, lower, upper = np.empty((3, len(weights)))
+        for first in range(0, len(weights), rows):
+            at = slice(first, first + rows)
+            values = weights[at] @ self.draws.T
+            error[at] = values.std(axis=1, ddof=1)
+            lower[at], upper[at] = np.quantile(values, [tail, 1 - tail], axis=1)
+        return Intervals(weights @ self.center, error, lower, upper, np.full(len(weights), np.nan))
+
+
+REGIONS: dict[str, type[Region]] = {"normal": Normal, "band": Band, "box": Box, "draws": Draws}

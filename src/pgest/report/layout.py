@@ -1,0 +1,60 @@
+"""The parts that results are told in, whatever shows them. All their text is plain."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pgest.arrays import Columns
+
+
+class Heading(NamedTuple):
+    text: str
+
+
+class TextTable(NamedTuple):
+    """The columns at the positions in `left` hold words, and the others numbers."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: Sequence[int] = (0,)
+
+
+Part = Heading | TextTable | str
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """To `digits` significant digits; empty for a missing value."""
+    if value is None or math.isnan(value):
+        return ""
+    if value == 0 or not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits - 1}e}" if value else "0"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def p_value(value: float | None) -> str:
+    if value is None:
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def columns_table(title: str, columns: Columns) -> TextTable:
+    left = [j for j, c in enumerate(columns.values()) if any(isinstance(v, str) for v in c)]
+    rows = [[_cell(value) for value in row] for row in zip(*columns.values(), strict=True)]
+    return TextTable(title, list(columns), rows, left)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return value if isinstance(value, str) else number(value)

@@ -1,0 +1,139 @@
+"""A fit and its inference in sentences and tables."""
+
+from pgest.arrays import Json
+from pgest.errors import some
+from pgest.report.layout import (
+    Heading,
+    Part,
+    TextTable,
+    columns_table,
+    counted,
+    number,
+    p_value,
+    percent,
+)
+from pgest.results.record import Results
+
+NAMES_SHOWN = 30
+
+
+def fit_parts(results: Results) -> list[Part]:
+    fit = results.fit
+    parts: list[Part] = [Heading(fit["title"]), "\n".join(data_lines(fit["data"]))]
+    if selection := selection_line(fit):
+        parts.append(selection)
+    for inference in results.inference.values():
+        parts += inference_parts(inference)
+    if not results.inference:
+        parts.append(estimates_table(results))
+    parts += [columns_table(title, columns) for title, columns in fit["tables"].items()]
+    if notes := [*reading_notes(fit), *fit["notes"]]:
+        parts.append("\n".join(notes))
+    return parts
+
+
+def data_lines(data: Json) -> list[str]:
+    """Who was analysed, and who was not."""
+    treatment, occasions = data["treatment"], data["occasions"]
+    span = " to ".join(dict.fromkeys(f"{occasions[end]:,}" for end in ("min", "max")))
+    rows = f" in {counted(data['n_rows'], 'row')}, {span} each" if occasions["max"] > 1 else ""
+    roles = (
+        ("untreated", "treated") if len(treatment["arms"]) == 2 else ("",) * len(treatment["arms"])
+    )
+    arms = ", ".join(
+        f"{arm}{role and ' = '}{role} ({counted(count, 'row')})"
+        for arm, role, count in zip(treatment["arms"], roles, treatment["counts"], strict=True)
+    )
+    lines = [
+        f"Analysed: {counted(data['n_subjects'], 'subject')}{rows}, from {data['name']}.",
+        f"Outcome: {data['outcome']}. Treatment: {treatment['column']}, {arms}.",
+    ]
+    if data["time"] and occasions["max"] > 1:
+        lines.append(f"Time: {data['time']['description'].rstrip('.')}.")
+    if data["n_censored"]:
+        lines.append(f"Censored: {counted(data['n_censored'], 'subject')}, made up for by weights.")
+    lines += [f"Dropped: {counted(n, 'row')}, {why}." for why, n in data["dropped"].items()]
+    return lines
+
+
+def selection_line(fit: Json) -> str:
+    candidates = {target["modifier"] for target in fit["targets"]} - {None}
+    if not candidates:
+        return ""
+    names = some(fit["selected"], NAMES_SHOWN) or "none"
+    if not fit["lambda"]:
+        return f"Modifiers: {names}."
+    among = counted(len(candidates), "modifier")
+    return (
+        f"Selected {len(fit['selected'])} of {among}, at λ = {number(fit['lambda'], 3)}: {names}."
+    )
+
+
+def reading_notes(fit: Json) -> list[str]:
+    if not fit["selected"] or fit["average_effect"] is None:
+        return []
+    return [
+        f"The row '{fit['targets'][0]['name']}' is the effect at zero on every modifier, which may "
+        "describe nobody. The average effect is the mean over the analysed rows."
+    ]
+
+
+def estimates_table(results: Results) -> TextTable:
+    table = results.tables["coefficients"]
+    rows = [
+        [term, number(estimate)]
+        for part, term, estimate, selected in zip(*table.values(), strict=True)
+        if part == "blip" and selected
+    ]
+    if (average := results.fit["average_effect"]) is not None:
+        rows.append(["Average effect", number(average)])
+    return TextTable("Estimates", ["term", "estimate"], rows)
+
+
+def inference_table(inference: Json) -> TextTable:
+    """Only the columns that the method fills."""
+    rows = [*inference["terms"], *inference["summaries"]]
+    formats = {
+        "estimate": ("estimate", number),
+        "std_error": ("SE", number),
+        "lower": ("lower", number),
+        "upper": ("upper", number),
+        "p_value": ("p", p_value),
+        "p_adjusted": ("adj. p", p_value),
+        "selection_frequency": ("chosen", lambda share: "" if share is None else f"{share:.0%}"),
+    }
+    if inference["method"] in ("sandwich", "simultaneous"):
+        del formats["p_adjusted"]
+    keys = [key for key in formats if any(row.get(key) is not None for row in rows)]
+    cells = [
+        [row["term"] + " †" * (not row["selected"]), *(formats[key][1](row[key]) for key in keys)]
+        for row in rows
+    ]
+    return TextTable(inference_title(inference), ["term", *(formats[k][0] for k in keys)], cells)
+
+
+def inference_title(inference: Json) -> str:
+    settings = []
+    if inference.get("form") == "printed":
+        settings.append("as printed")
+    if "variance" in inference:
+        settings.append(f"{inference['variance']} variance")
+    if inference.get("small_sample", "none") != "none":
+        settings.append(f"{inference['small_sample']} correction")
+    if "draws" in inference:
+        settings.append(counted(inference["draws"], "draw"))
+    return f"{percent(inference['level'])} intervals: {', '.join([inference['method'], *settings])}"
+
+
+def inference_parts(inference: Json) -> list[Part]:
+    lines = [inference["meaning"]]
+    if not all(row["selected"] for row in inference["terms"]):
+        lines.append("† Not selected.")
+    if any(row["scale"] != "identity" and row["std_error"] for row in inference["terms"]):
+        lines.append("The SE of a ratio is that of its log, and of a risk that of its logit.")
+    if test := inference["joint_test"]:
+        lines.append(
+            f"Joint test of no effect modification: χ² = {number(test['statistic'], 3)} on "
+            f"{test['df']} df, p {'= ' * (test['p_value'] >= 0.001)}{p_value(test['p_value'])}."
+        )
+    return [inference_table(inference), "\n".join(lines)]

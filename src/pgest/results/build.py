@@ -1,0 +1,85 @@
+"""From an estimate to the documents and tables of a results folder."""
+
+import platform
+from typing import Any
+
+import numpy as np
+import pyarrow
+
+from pgest import __version__
+from pgest.arrays import Columns, Json
+from pgest.models.base import Estimate, Problem
+from pgest.models.targets import AVERAGE_EFFECT, Target, weight_matrix
+from pgest.results.record import FORMAT_VERSION, Results, plain
+from pgest.spec.base import Spec
+from pgest.spec.load import dump_spec
+
+PATH_COLUMNS = ("lambda", "dric", "df", "n_selected", "converged")
+
+
+def build_results(
+    problem: Problem[Any], estimate: Estimate, title: str, source: Json, warnings: list[str]
+) -> Results:
+    """`source` names the data and gives its hash."""
+    terms = [target for target in estimate.targets if target.kind == "term"]
+    average = [t.value(estimate.effects) for t in estimate.targets if t.name == AVERAGE_EFFECT]
+    fit = {
+        "format_version": FORMAT_VERSION,
+        "model": problem.spec.model,
+        "title": title,
+        "selected": list(dict.fromkeys(t.modifier for t in terms if t.modifier and t.selected)),
+        "lambda": estimate.lambda_,
+        "criterion": estimate.path.criterion if estimate.path else None,
+        "n_subjects": problem.summary["n_subjects"],
+        "n_rows": problem.summary["n_rows"],
+        "average_effect": average[0] if average else None,
+        **estimate.details,
+        "warnings": list(dict.fromkeys(warnings)),
+        "notes": estimate.notes,
+        "tables": estimate.tables,
+        "diagnostics": estimate.diagnostics,
+        "spec": _with_defaults(problem.spec),
+        "versions": {
+            "pgest": __version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "pyarrow": pyarrow.__version__,
+        },
+        "data": source | problem.summary,
+        "effects": estimate.effects,
+        "targets": [target.to_json() for target in estimate.targets],
+        "state": estimate.state,
+    }
+    tables = {"coefficients": _coefficients(estimate, terms), **_path_tables(estimate, terms)}
+    return Results(plain(fit), tables)
+
+
+def _with_defaults(spec: Spec) -> Json:
+    document, lists = dump_spec(spec), spec.term_lists()
+    if "modifiers" in lists:
+        document["modifiers"] = lists["modifiers"]
+    if "propensity" in lists:
+        document["propensity"]["covariates"] = lists["propensity"]
+    return document
+
+
+def _coefficients(estimate: Estimate, terms: list[Target]) -> Columns:
+    rows = [("blip", term.name, term.value(estimate.effects), term.selected) for term in terms]
+    for part, values in estimate.nuisance.items():
+        rows += [(part, term, value, value != 0) for term, value in values.items()]
+    names = ("part", "term", "estimate", "selected")
+    return {name: list(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)}
+
+
+def _path_tables(estimate: Estimate, terms: list[Target]) -> dict[str, Columns]:
+    columns: Columns = {name: [] for name in PATH_COLUMNS}
+    values = np.zeros(0)
+    if estimate.path:
+        columns = estimate.path.columns
+        values = estimate.path.effects @ weight_matrix(terms).T + 0.0
+    coefficients = {
+        "lambda": np.repeat(columns["lambda"], len(terms)).tolist(),
+        "term": [term.name for term in terms] * len(columns["lambda"]),
+        "estimate": values.ravel().tolist(),
+    }
+    return {"path": columns, "path-coefficients": coefficients}

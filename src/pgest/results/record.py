@@ -1,0 +1,122 @@
+"""The content of a results folder, and its format version."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pgest.arrays import Columns, Json
+from pgest.errors import InputError
+from pgest.results.folder import read_files, write_files
+from pgest.results.formats import csv_bytes, json_bytes, read_csv
+
+FORMAT_VERSION = 1
+TABLES = ("coefficients", "path", "path-coefficients")
+TEXT_COLUMNS = ("part", "term")
+FIT_KEYS = ("model", "selected", "spec", "data", "effects", "targets", "state", "warnings")
+
+
+@dataclass
+class Results:
+    """fit.json, the `TABLES`, and each inference-METHOD.json. Documents hold plain JSON values."""
+
+    fit: Json
+    tables: dict[str, Columns]
+    inference: dict[str, Json] = field(default_factory=dict)
+    folder: Path | None = None
+    _stored_fit: bytes = b""
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Results":
+        folder = Path(folder)
+        files = read_files(folder) if folder.is_dir() else {}
+        if "fit.json" not in files:
+            raise InputError(
+                f"There is no fit in '{folder}': it has no fit.json.",
+                "Run `pgest fit SPEC` first, or name the results folder.",
+            )
+        fit = _document(folder, "fit.json", files, ("format_version",))
+        if fit["format_version"] != FORMAT_VERSION:
+            raise InputError(
+                f"'{folder}' has format version {fit['format_version']}, and this pgest reads "
+                f"version {FORMAT_VERSION}.",
+                "Upgrade pgest.",
+            )
+        _require_keys(folder, "fit.json", fit, FIT_KEYS)
+        tables = {name: _table(folder, f"{name}.csv", files) for name in TABLES}
+        names = sorted(n for n in files if n.startswith("inference-") and n.endswith(".json"))
+        found = [_document(folder, name, files, ("method", "terms", "region")) for name in names]
+        return cls(fit, tables, {one["method"]: one for one in found}, folder, files["fit.json"])
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Replace whatever pgest wrote in the folder."""
+        fit = self.fit | {"data": self.fit["data"] | {"relative_path": self._way_to_data(folder)}}
+        files = {f"{name}.csv": csv_bytes(table) for name, table in self.tables.items()}
+        files |= self._inference_files(self.inference) | {"fit.json": json_bytes(fit)}
+        write_files(Path(folder), files, replace_all=True)
+        self.fit, self.folder, self._stored_fit = fit, Path(folder), files["fit.json"]
+
+    def save_inference(self, methods: Iterable[str]) -> None:
+        self.add_files(self._inference_files(methods))
+
+    def add_files(self, files: dict[str, bytes]) -> None:
+        """Add to the folder that holds this fit, unless another fit has taken its place."""
+        assert self.folder is not None
+        write_files(self.folder, files, replace_all=False, expect={"fit.json": self._stored_fit})
+
+    def inference_table(self, method: str) -> Columns:
+        rows = self.inference[method]["terms"]
+        return {key: [row[key] for row in rows] for key in rows[0]}
+
+    def _inference_files(self, methods: Iterable[str]) -> dict[str, bytes]:
+        files = {}
+        for method in methods:
+            files[f"inference-{method}.csv"] = csv_bytes(self.inference_table(method))
+            files[f"inference-{method}.json"] = json_bytes(self.inference[method])
+        return files
+
+    def _way_to_data(self, folder: str | os.PathLike[str]) -> str | None:
+        """So that a project that is moved whole still finds its data."""
+        if not (data := self.fit["spec"]["data"]):
+            return None
+        try:
+            return Path(os.path.relpath(data["path"], os.path.abspath(folder))).as_posix()
+        except ValueError:  # another drive
+            return None
+
+
+def plain(document: Json) -> Json:
+    """The document as it reads back from a file: lists for arrays, and None for NaN."""
+    loaded: Json = json.loads(json_bytes(document))
+    return loaded
+
+
+def _document(folder: Path, name: str, files: dict[str, bytes], keys: Iterable[str]) -> Json:
+    try:
+        document: Json = json.loads(files[name])
+    except (ValueError, RecursionError):
+        raise _damaged(folder, name, "it is not JSON") from None
+    _require_keys(folder, name, document, keys)
+    return document
+
+
+def _require_keys(folder: Path, name: str, document: object, keys: Iterable[str]) -> None:
+    for key in keys:
+        if not isinstance(document, dict) or key not in document:
+            raise _damaged(folder, name, f"it has no '{key}'")
+
+
+def _table(folder: Path, name: str, files: dict[str, bytes]) -> Columns:
+    if name not in files:
+        raise _damaged(folder, name, "it is missing")
+    try:
+        return read_csv(files[name], TEXT_COLUMNS)
+    except ValueError:
+        raise _damaged(folder, name, "it is no longer as pgest wrote it") from None
+
+
+def _damaged(folder: Path, name: str, why: str) -> InputError:
+    return InputError(
+        f"'{folder / name}' cannot be read: {why}.", "Restore it, or run `pgest fit` again."
+    )
