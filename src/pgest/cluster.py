@@ -97,6 +97,8 @@ class Cluster:
 @contextmanager
 def connect(address: str) -> Iterator[Cluster]:
     """Connect to a scheduler whose workers have this version of pgest."""
+    if not address.strip():  # an unset shell variable; Dask would fall back on its own settings
+        raise InputError("The scheduler's address is empty.", "Give it as tcp://HOST:PORT.")
     try:
         from distributed import Client
     except ImportError:

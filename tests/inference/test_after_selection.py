@@ -1,0 +1,204 @@
+"""One-step, simultaneous and UPoSI intervals against versions that hold every array whole."""
+
+import numpy as np
+import pytest
+from kit import SPEC, fit, panel, part
+from literal import LiteralFit
+from scipy import optimize, stats
+from sklearn.linear_model import Lasso
+from statsmodels.stats.multitest import multipletests
+
+import pgest.inference.upos
+from pgest import InputError
+from pgest.inference.decorrelation import by_dantzig, by_lasso
+from pgest.inference.hypotheses import adjust
+from pgest.inference.upos import joint_quantiles
+
+COVARIATES = SPEC["covariates"]
+PLAIN = {"variance": "conservative", "small_sample": "none"}
+K, N = 5, 300
+
+
+class Case:
+    """Standardized columns, so that the literal coordinates are pgest's own."""
+
+    def __init__(self, **keys):
+        self.frame = frame = panel(N)
+        frame[COVARIATES] = stats.zscore(frame[COVARIATES])
+        self.spec = SPEC | {"correlation": "exchangeable", "propensity": {"covariates": COVARIATES}}
+        self.fit, literal = fit(self.spec, frame, **keys), LiteralFit(frame, self.spec)
+        self.theta = np.r_[part(self.fit), part(self.fit, "treatment_free")]
+        v = literal.covariance(literal.y - literal.x @ self.theta)[2]
+        weighted = literal.weighted(v, np.column_stack([literal.x, literal.y]))
+        both = literal.subject_sums(literal.d[:, :, None] * weighted[:, None, :])
+        self.each_w, self.each_g = both[:, :, :-1], both[:, :, -1]
+        self.w = w = self.each_w.sum(axis=0)
+        self.left = np.hstack([np.eye(K), -w[:K, K:] @ np.linalg.inv(w[K:, K:])])
+        self.right = np.vstack([np.eye(K), -np.linalg.solve(w[K:, K:], w[K:, :K])])
+
+    def scores(self, theta):
+        return self.each_g - self.each_w @ theta
+
+    def solve(self, active):
+        theta = np.zeros(2 * K)
+        theta[active] = np.linalg.solve(self.w[np.ix_(active, active)], self.each_g.sum(0)[active])
+        return theta
+
+
+@pytest.fixture(scope="module")
+def case():
+    made = Case(penalty="lasso", **{"lambda": [0.12]})
+    assert made.fit.selected == ["x1", "x2"]
+    return made
+
+
+def test_full_weights_term_by_term(case):
+    table = case.fit.infer("onestep-full", **PLAIN)
+    w, scores = case.left @ case.w @ case.right, case.scores(case.theta) @ case.left.T
+    for j in range(K):
+        rest = np.arange(K) != j
+        v = np.insert(-np.linalg.solve(w[np.ix_(rest, rest)].T, w[j, rest]), j, 1)
+        slope, spread = v @ w[:, j], np.linalg.norm(scores @ v)
+        assert table.estimate[j] == pytest.approx(case.theta[j] + v @ scores.sum(0) / slope)
+        assert table.std_error[j] == pytest.approx(spread / slope)
+        at_null = case.scores(case.theta * (np.arange(2 * K) != j)).sum(0) @ case.left.T @ v
+        assert table.p_value[j] == pytest.approx(2 * stats.norm.sf(abs(at_null) / spread))
+
+
+def test_printed_form_has_the_papers_weights_with_the_sign_corrected(case):
+    table = case.fit.infer("onestep-full", form="printed")
+    scores = case.scores(case.theta)[:, :K]
+    information = scores.T @ scores
+    step = np.linalg.solve(information, scores.sum(axis=0))
+    np.testing.assert_allclose(table.estimate, case.theta[:K] + step)
+    np.testing.assert_allclose(table.std_error**2, np.diag(np.linalg.inv(information)))
+    assert (abs(table.estimate[1:3]) > abs(case.theta[1:3])).all()
+
+
+@pytest.mark.parametrize("form", ["centred", "printed"])
+@pytest.mark.parametrize("method", ["onestep-lasso", "onestep-dantzig"])
+def test_sparse_weights_undo_the_shrinkage_as_full_weights_do(case, method, form):
+    full, sparse = (case.fit.infer(m, form=form) for m in ("onestep-full", method))
+    assert (abs(sparse.estimate - full.estimate) < 0.5 * full.std_error).all()
+    assert (abs(case.theta[1:3] - full.estimate[1:3]) > full.std_error[1:3]).all()
+    np.testing.assert_allclose(sparse.std_error, full.std_error, rtol=0.1)
+
+
+def test_lasso_weights_match_scikit_learn():
+    x = np.random.default_rng(0).standard_normal((80, 6)).cumsum(axis=1)
+    (w,) = by_lasso((x.T @ x / 80)[None], np.array([2]), np.array([[0.3]]))
+    expected = Lasso(0.3, fit_intercept=False, tol=1e-12).fit(np.delete(x, 2, 1), x[:, 2]).coef_
+    np.testing.assert_allclose(w[0, 0], np.insert(expected, 2, 0), atol=1e-5)
+
+
+def test_dantzig_weights_match_a_plain_linear_program():
+    gamma = np.eye(7) + 0.25 * np.random.default_rng(0).standard_normal((7, 7))
+    terms, thresholds = np.array([1, 4]), np.array([[0.3, 0.2], [0.05, 0.1]])
+    for w, row in zip(by_dantzig(gamma[None], terms, thresholds), thresholds, strict=True):
+        for found, j, t in zip(w[0], terms, row, strict=True):
+            rest = np.arange(7) != j
+            a, b = gamma[np.ix_(rest, rest)].T, gamma[j, rest]
+            x = optimize.linprog(np.ones(12), np.block([[a, -a], [-a, a]]), np.r_[t + b, t - b]).x
+            np.testing.assert_allclose(found, np.insert(x[:6] - x[6:], j, 0), atol=1e-7)
+
+
+def test_selected_terms_only_keep_the_adjustment_for_all(case):
+    every, chosen = (case.fit.infer("onestep", terms=terms) for terms in ("all", "selected"))
+    assert list(chosen.term) == ["a", "a:x1", "a:x2"]
+    np.testing.assert_allclose(every.p_adjusted[1:], multipletests(every.p_value[1:], method="holm")[1])
+    np.testing.assert_allclose(chosen.p_adjusted, every.p_adjusted[:3])
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("holm",) * 2, ("bonferroni",) * 2, ("bh", "fdr_bh")])
+def test_adjusted_p_values_match_statsmodels(ours, theirs):
+    p = np.random.default_rng(0).random(12) ** 3
+    np.testing.assert_allclose(adjust(p, ours), multipletests(p, method=theirs)[1])
+
+
+def test_simultaneous_band_matches_multipliers_on_the_scores(case):
+    table = case.fit.infer("simultaneous", draws=40_000, **PLAIN)
+    influence = np.linalg.solve(case.w, case.scores(case.theta).T)[1:K]
+    influence /= np.linalg.norm(influence, axis=1, keepdims=True)
+    maxima = abs(influence @ np.random.default_rng(5).standard_normal((N, 40_000))).max(axis=0)
+    critical = (table.upper - table.estimate) / table.std_error
+    np.testing.assert_allclose(critical[1:], np.quantile(maxima, 1 - 0.05 * 4 / 5), rtol=0.015)
+    assert critical[0] == pytest.approx(stats.norm.isf(0.05 / 5 / 2))
+
+
+@pytest.mark.parametrize("form", ["centred", "printed"])
+def test_upos_matches_the_whole_array_version(case, form, monkeypatch):
+    monkeypatch.setattr(pgest.inference.upos, "PASS_VALUES", 2500)
+    table = case.fit.infer("upos", form=form, draws=200, seed=4, **PLAIN)
+    active = case.theta != 0
+    submodel = case.solve(active)
+    if form == "centred":
+        full = case.solve(np.ones(2 * K, dtype=bool))
+        g, w = case.scores(full) @ case.left.T, case.left @ case.each_w @ case.right
+        distance, active = abs(full - submodel)[:K], active[:K]
+        g_scale, w_scale, share = g.std(axis=0), w.std(axis=0), pgest.inference.upos.SCORE_SHARE
+    else:
+        g, w, distance = case.each_g, case.each_w, abs(submodel)
+        g_scale, w_scale, share = np.ones(2 * K), np.ones((2 * K, 2 * K)), 0.5
+    xi = pgest.inference.upos._multipliers(np.arange(N), range(200), 4).T
+    largest = [
+        abs(xi @ ((z - z.mean(axis=0)) / scale).reshape(N, -1)).max(axis=1)
+        for z, scale in ((g, g_scale), (w, w_scale))
+    ]
+    c_g, c_w = joint_quantiles(np.column_stack(largest), 0.95, share)
+    radius = (c_g * g_scale + c_w * w_scale @ distance)[active]
+    half = abs(np.linalg.inv(w.sum(axis=0)[np.ix_(active, active)])) @ radius
+    np.testing.assert_allclose(table.estimate, submodel[:3], rtol=1e-6)
+    np.testing.assert_allclose(table.upper - table.estimate, half[:3], rtol=1e-6)
+    assert table.std_error.isna().all()
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8])
+def test_joint_quantiles_hold_together_and_no_more(share):
+    draws = np.random.default_rng(0).exponential(size=(5000, 2)) * [1, 30]
+    inside = draws <= joint_quantiles(draws, 0.9, share)
+    assert 0.9 <= inside.all(axis=1).mean() < 0.902
+    assert (~inside[:, 0]).sum() / (~inside).sum() == pytest.approx(share, abs=0.01)
+
+
+def test_joint_test_is_the_score_test_without_modifiers(case):
+    test = case.fit.infer("onestep-full", **PLAIN).attrs["joint_test"]
+    free = (np.arange(2 * K) == 0) | (np.arange(2 * K) >= K)
+    scores = case.scores(case.solve(free))
+    carried = case.w[np.ix_(~free, free)] @ np.linalg.inv(case.w[np.ix_(free, free)])
+    net = scores[:, ~free] - scores[:, free] @ carried.T
+    statistic = net.sum(axis=0) @ np.linalg.solve(net.T @ net, net.sum(axis=0))
+    assert test["statistic"] == pytest.approx(statistic)
+    assert test["p_value"] == pytest.approx(stats.chi2.sf(statistic, 4), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("method", ["sandwich", "onestep-full", "upos"])
+def test_a_contrast_is_the_main_effect_after_moving_the_origin(method):
+    frame = panel()
+    moved = fit(SPEC, frame.assign(x1=frame.x1 - 2, x2=frame.x2 + 0.5)).infer(method).iloc[0]
+    contrasts = {"text": "a + 2*a:x1 - 0.5 * a:x2", "weights": {"a": 1, "a:x1": 2, "a:x2": -0.5}}
+    profiles = {"profile": {"x1": 2, "x2": -0.5, "x3": 0, "x4": 0}}
+    table = fit(SPEC, frame).infer(method, contrasts=contrasts, profiles=profiles).set_index("term")
+    for name in (*contrasts, *profiles):
+        assert table.lower[name] == pytest.approx(moved.lower)
+        assert table.upper[name] == pytest.approx(moved.upper)
+
+
+def test_contrasts_of_unknown_or_dropped_terms(case):
+    with pytest.raises(InputError, match="'a:x9', which is not an effect term"):
+        case.fit.infer("sandwich", contrasts={"c": "a + a:x9"})
+    with pytest.warns(pgest.PgestWarning, match="a:x3, which was not selected"):
+        case.fit.infer("sandwich", contrasts={"c": "a + a:x3"})
+
+
+def test_bootstrap_agrees_with_the_sandwich_and_counts_selections():
+    fitted = fit(SPEC, panel(400), **{"lambda": {"n": 8}})
+    table, sandwich = fitted.infer("bootstrap", draws=200), fitted.inference["sandwich"]
+    np.testing.assert_allclose(table.std_error[:3], sandwich.std_error, rtol=0.25)
+    assert (table.selection_frequency[1:3] > 0.95).all()
+    assert (table.selection_frequency[3:] < 0.5).all()
+
+
+def test_bootstrap_does_not_depend_on_the_number_of_workers():
+    spec = SPEC | {"penalty": "none", "inference": {"methods": ["bootstrap"], "draws": 60, "level": 0.5}}
+    one, two = (pgest.fit(spec, panel(), jobs=jobs).inference["bootstrap"] for jobs in (1, 2))
+    assert one.equals(two)
