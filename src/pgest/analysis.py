@@ -21,9 +21,11 @@ from pgest.models.registry import find_model
 from pgest.models.system import System
 from pgest.models.targets import Target
 from pgest.results.build import build_results
-from pgest.results.record import Results, plain
+from pgest.results.formats import to_plain
+from pgest.results.record import Results
 from pgest.spec.base import DataFile, Inference, Spec
-from pgest.spec.load import load_spec, validate
+from pgest.spec.load import load_spec
+from pgest.spec.validate import validate
 from pgest.workers import use_workers
 
 Data = Any
@@ -119,7 +121,7 @@ class Analysis:
             Request, self._problem, self.model, self._equations, self.effects, chosen, options, seed
         )
         found = {
-            m: plain(infer(m, request(), self.targets)) for m in dict.fromkeys(options.methods)
+            m: to_plain(infer(m, request(), self.targets)) for m in dict.fromkeys(options.methods)
         }
         self.results.inference |= found
         return tuple(found)
@@ -168,7 +170,8 @@ def open_data(spec: Spec, data: Data, warnings: list[str]) -> tuple[Spec, Source
         file = spec.data or DataFile(path="")
         path = os.path.abspath(file.path if data is None else data)
         file = file.model_copy(update={"path": path})
-        return spec.model_copy(update={"data": file}), open_source(file, warnings)
+        expected = (spec.outcome, spec.treatment.column)
+        return spec.model_copy(update={"data": file}), open_source(file, warnings, expected)
     source = data if isinstance(data, Source) else frame_source(data)
     return spec.model_copy(update={"data": None}), source
 

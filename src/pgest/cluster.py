@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pgest import __version__
-from pgest.errors import InputError, PgestError
+from pgest.errors import InputError, PgestError, require_extra
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -99,15 +99,9 @@ def connect(address: str) -> Iterator[Cluster]:
     """Connect to a scheduler whose workers have this version of pgest."""
     if not address.strip():  # an unset shell variable; Dask would fall back on its own settings
         raise InputError("The scheduler's address is empty.", "Give it as tcp://HOST:PORT.")
+    distributed = require_extra("distributed", "cluster", "A Dask scheduler")
     try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "A scheduler was given, but Dask is not installed.",
-            'In the folder of pgest, run: pip install ".[cluster]"',
-        ) from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError):
         raise InputError(
             f"No Dask scheduler answers at '{address}'.",

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 class PgestError(Exception):
@@ -44,3 +46,14 @@ def suggest(word: str, known: Iterable[str]) -> str:
     """' Did you mean ...?' for the nearest known word, or nothing."""
     nearest = get_close_matches(word, list(known), n=1)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def require_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that only an extra of the package installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}, which is not installed.",
+            f'In the folder of pgest, run: pip install ".[{extra}]"',
+        ) from None

@@ -49,11 +49,16 @@ class Panel:
 
     def split(self, rows: int) -> list["Panel"]:
         """Consecutive runs of whole subjects, of about `rows` rows each."""
-        cuts = np.searchsorted(self.starts, np.arange(0, self.starts[-1], rows))
-        edges = np.unique(np.append(cuts, len(self.subjects)))
+        edges = cut_points(self.starts, rows)
         return [self.between(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
 
     def _rows(self, rows: slice | Ints, starts: Ints, subjects: Ints) -> "Panel":
         roles = {name: values[rows] for name, values in self.roles.items()}
         variables = {name: values[rows] for name, values in self.variables.items()}
         return Panel(starts, subjects, roles, variables)
+
+
+def cut_points(starts: Ints, rows: int) -> Ints:
+    """The subjects at which runs of about `rows` rows begin, and then the number of subjects."""
+    cuts = np.searchsorted(starts, np.arange(0, starts[-1], rows))
+    return np.unique(np.append(cuts, len(starts) - 1))

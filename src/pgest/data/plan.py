@@ -1,13 +1,14 @@
 """What a spec asks of a file: the columns to read, and the terms to make of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from pgest.data.files import Source
 from pgest.errors import InputError
 from pgest.spec.base import Spec
 from pgest.terms.expand import Term, expand_lists
 from pgest.terms.factors import Factor, columns_of, has_lag
-from pgest.terms.syntax import term_error
+from pgest.terms.syntax import term_error, walk
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,17 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.roles.values(), *self.term_columns]))
+
+    @cached_property
+    def categorical(self) -> set[str]:
+        """The columns that some term puts in C(), or compares with text."""
+        factors = (factor for terms in self.lists.values() for term in terms for factor in term)
+        return {
+            column
+            for factor in factors
+            if factor.basis == "C" or any(node.kind == "text" for node in walk(factor.expression))
+            for column in columns_of(factor.expression)
+        }
 
     @property
     def lags(self) -> list[Factor]:

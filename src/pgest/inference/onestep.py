@@ -18,7 +18,7 @@ from pgest.inference.regions import Normal
 from pgest.inference.small_sample import correction
 from pgest.models.system import Equations
 from pgest.numerics.linalg import inverse
-from pgest.numerics.subjects import to_rows
+from pgest.subjects import to_rows
 
 FOLDS = 5
 MEANING = "Each interval holds on its own after selection, whether or not its term was selected."

@@ -18,7 +18,7 @@ from pgest.inference.profile import profiling
 from pgest.inference.regions import Box
 from pgest.inference.small_sample import correction
 from pgest.models.system import Equations
-from pgest.numerics.subjects import subject_sums
+from pgest.subjects import subject_sums
 from pgest.progress import track
 
 MEANING = (

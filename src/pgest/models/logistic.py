@@ -13,7 +13,7 @@ from pgest.models.identify import require_independent, require_rows
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import weighted_gram
 from pgest.numerics.sandwich import NuisanceTerms
-from pgest.numerics.subjects import subject_sums
+from pgest.subjects import subject_sums
 
 Response = Callable[[Block], tuple[Floats, Floats]]
 """A block's 0/1 responses and their weights, (N,) each. A row of weight 0 is not modelled."""

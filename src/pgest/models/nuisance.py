@@ -10,7 +10,7 @@ from pgest.data.sample import Block, Sample
 from pgest.models.logistic import Logistic, LogisticRows, Response, fit_logistic
 from pgest.models.targets import raw_coefficients
 from pgest.numerics.sandwich import NuisanceTerms
-from pgest.numerics.subjects import running_sums
+from pgest.subjects import running_sums
 from pgest.spec.base import Spec
 
 PROPENSITY_REMEDY = (

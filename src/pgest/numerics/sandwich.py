@@ -11,7 +11,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.numerics.linalg import inverse, symmetric_power
-from pgest.numerics.subjects import subject_sums, to_rows
+from pgest.subjects import subject_sums, to_rows
 
 FEWER_TERMS = "Use fewer terms, or merge rare categories."
 

@@ -10,7 +10,8 @@ from pgest import __version__
 from pgest.arrays import Columns, Json
 from pgest.models.base import Estimate, Problem
 from pgest.models.targets import AVERAGE_EFFECT, Target, weight_matrix
-from pgest.results.record import FORMAT_VERSION, Results, plain
+from pgest.results.formats import to_plain
+from pgest.results.record import FORMAT_VERSION, Results
 from pgest.spec.base import Spec
 from pgest.spec.load import dump_spec
 
@@ -51,7 +52,7 @@ def build_results(
         "state": estimate.state,
     }
     tables = {"coefficients": _coefficients(estimate, terms), **_path_tables(estimate, terms)}
-    return Results(plain(fit), tables)
+    return Results(to_plain(fit), tables)
 
 
 def _with_defaults(spec: Spec) -> Json:

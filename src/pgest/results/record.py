@@ -86,12 +86,6 @@ class Results:
             return None
 
 
-def plain(document: Json) -> Json:
-    """The document as it reads back from a file: lists for arrays, and None for NaN."""
-    loaded: Json = json.loads(json_bytes(document))
-    return loaded
-
-
 def _document(folder: Path, name: str, files: dict[str, bytes], keys: Iterable[str]) -> Json:
     try:
         document: Json = json.loads(files[name])

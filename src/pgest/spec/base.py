@@ -11,6 +11,10 @@ def _as_list(value: Any) -> Any:
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
+def _spelled(value: Any) -> Any:
+    return str(value).lower() if isinstance(value, bool) else value
+
+
 def _short_for(key: str) -> BeforeValidator:
     """Let `x: value` stand for `x: {key: value}`."""
     return BeforeValidator(lambda v: v if isinstance(v, dict | BaseModel) else {key: v})
@@ -50,7 +54,7 @@ class Time(Section):
 
 class Treatment(Section):
     column: str
-    treated: str | None = None
+    treated: Annotated[str | None, BeforeValidator(_spelled)] = None
 
 
 class Propensity(Section):
@@ -158,6 +162,17 @@ class Spec(Section):
 
     def allows_many_arms(self) -> bool:
         return False
+
+    def counts_steps(self) -> bool:
+        """Whether the length of a time step matters, even without lag()."""
+        return False
+
+    def needs_whole_histories(self) -> bool:
+        """Whether a subject's rows are of use only up to the first that is dropped."""
+        return False
+
+    def fixed_trials(self) -> int:
+        return 1
 
 
 class PenalizedSpec(Spec):

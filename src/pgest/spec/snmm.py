@@ -19,6 +19,9 @@ class SnmmSpec(PenalizedSpec):
     criterion: Literal["dric", "wald", "cv"] = "dric"
     tau: Literal["log-log", "log-n"] = "log-log"
 
+    def counts_steps(self) -> bool:
+        return self.correlation in ("ar1", "unstructured")
+
     @model_validator(mode="after")
     def _correlation_is_valid(self) -> Self:
         if self.occasion_variances and self.correlation != "unstructured":

@@ -99,6 +99,16 @@ class Evaluator:
         gap = (self.steps - int(node.parts[1].text) >= first) & (len(node.parts) == 3)
         return np.where(earlier >= 0, filled[earlier], gap)
 
+    def unreached(self, node: Node) -> Bools:
+        """The rows for which a lag without a `fill` finds no earlier row."""
+        unreached = np.zeros(len(self.steps), dtype=bool)
+        for part in node.parts:
+            unreached |= self.unreached(part)
+        if not _is_lag(node):
+            return unreached
+        earlier = self.earlier(node)
+        return np.where(earlier >= 0, unreached[earlier], len(node.parts) < 3)
+
     def earlier(self, lag: Node) -> Ints:
         """For each row, the same subject's row k steps before, or -1."""
         k = int(lag.parts[1].text)

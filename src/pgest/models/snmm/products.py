@@ -13,7 +13,7 @@ from pgest.models.snmm.rows import SnmmRows
 from pgest.numerics.correlation import Correlation
 from pgest.numerics.correlation.base import Products
 from pgest.numerics.linalg import solve_each
-from pgest.numerics.subjects import to_rows
+from pgest.subjects import to_rows
 
 REFIT_STEPS = 500
 

@@ -13,7 +13,7 @@ from pgest.numerics.correlation.base import (
     nan_unless,
     take_rows,
 )
-from pgest.numerics.subjects import subject_sums, to_rows
+from pgest.subjects import subject_sums, to_rows
 
 
 class Autoregressive(Correlation):

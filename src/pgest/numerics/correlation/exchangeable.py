@@ -14,7 +14,7 @@ from pgest.numerics.correlation.base import (
     take_rows,
 )
 from pgest.numerics.linalg import weighted_gram
-from pgest.numerics.subjects import positions, running_sums, subject_sums, to_rows
+from pgest.subjects import positions, running_sums, subject_sums, to_rows
 
 
 class Exchangeable(Correlation):

@@ -1,0 +1,75 @@
+"""Data that are already in memory."""
+
+import hashlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pgest.data.files.source import Source
+from pgest.errors import InputError
+from pgest.spec.base import DataFile
+
+
+class MemorySource(Source):
+    """`values` has an array, a list or a pandas Series for each name."""
+
+    def __init__(
+        self,
+        file: DataFile,
+        names: Sequence[str],
+        values: Sequence[Any],
+        digest: Callable[[], str] | None = None,
+    ) -> None:
+        super().__init__(file, [name.strip() for name in names])
+        self._values = dict(zip(self.columns, values, strict=True))
+        self._digest = digest
+
+    def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
+        return (_to_arrow(self._values[name]) for name in columns)
+
+    def sha256(self) -> str:
+        return self._digest() if self._digest else super().sha256()
+
+
+def array_source(name: str, columns: Mapping[str, Any]) -> Source:
+    """Columns that were made here, and that nobody will read again."""
+    return MemorySource(DataFile(path=name), list(columns), list(columns.values()), str)
+
+
+def frame_source(frame: Any) -> Source:
+    """A pandas DataFrame. Named levels of its index count as columns."""
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"The data are a {type(frame).__name__}.", "Give a pandas DataFrame, or a file's path."
+        )
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    names = [str(name) for name in (*levels, *frame.columns)]
+    values = [pd.Series(frame.index.get_level_values(name)) for name in levels]
+    values += [series for _, series in frame.items()]
+
+    def digest() -> str:
+        total = hashlib.sha256(repr(names).encode())
+        for series in values:
+            plain = series.astype(str) if series.dtype == object else series
+            total.update(pd.util.hash_pandas_object(plain, index=False).to_numpy().tobytes())
+        return total.hexdigest()
+
+    return MemorySource(DataFile(path="the DataFrame"), names, values, digest)
+
+
+def _to_arrow(values: Any) -> Any:
+    if isinstance(values, np.ndarray) and values.dtype in (np.float64, np.int64):
+        # pa.array would import pandas, only to look for its types.
+        kind, buffer = pa.from_numpy_dtype(values.dtype), pa.py_buffer(np.ascontiguousarray(values))
+        return pa.chunked_array([pa.Array.from_buffers(kind, len(values), [None, buffer])])
+    if str(getattr(values, "dtype", "")).startswith("period"):
+        values = values.dt.to_timestamp()
+    try:
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # mixed types, which are then read as a CSV's are
+        array = pa.array([None if value is None else str(value) for value in values])
+    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])

@@ -1,0 +1,164 @@
+"""Which rows are analysed, by every model alike, and why each of the others is not."""
+
+from collections import Counter
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats
+from pgest.data.files import Source
+from pgest.data.plan import Plan
+from pgest.data.read import DROP_REMEDY, Read, require_present
+from pgest.errors import InputError, some
+from pgest.subjects import running_sums, to_rows
+from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
+from pgest.terms.factors import Factor
+from pgest.terms.syntax import show, term_error
+
+UNAVAILABLE = "treatment was not available"
+CENSORED_REMEDY = (
+    "A row with a missing outcome counts as censored, and needs its treatment and covariates. "
+    "Use values that are known there, such as lag(x), or fill them in."
+)
+
+
+class Mask:
+    """`keep` (N,) marks the analysed rows. A row is counted under the first reason that applies."""
+
+    def __init__(self, plan: Plan, read: Read, source: Source, evaluator: Evaluator) -> None:
+        self.keep = np.ones(len(read.order.rows), dtype=bool)
+        self.dropped = Counter(read.dropped)
+        self.censored = ~self.keep
+        self._plan, self._read, self._source, self._evaluator = plan, read, source, evaluator
+        self._lost_censored = 0
+
+    def check_roles(self) -> None:
+        spec, starts = self._plan.spec, self._read.order.starts
+        if spec.censoring:
+            missing = is_missing(self._role("outcome"))
+            self._drop(running_sums(1.0 * missing, starts) > missing, "after the subject's censoring")
+            self.censored = missing & self.keep
+        available = self._check_availability() if spec.availability else self.keep.copy()
+        for factor in self._plan.lags:
+            unreached = self._evaluator.unreached(factor.expression)
+            self._drop(unreached, f"no earlier visit for {factor.name}")
+        for key in ("treatment", "outcome", *spec.number_columns()):
+            if not (key == "outcome" and spec.censoring):
+                needed = available | (key in ("outcome", "weights"))
+                self._missing(self._plan.roles[key], is_missing(self._role(key)) & needed)
+        if spec.weights:
+            self._check_weights()
+        for key in (key for key in spec.number_columns() if key.startswith("propensity")):
+            p = self._numbers(key)
+            remedy = "A known probability of treatment lies strictly between 0 and 1."
+            self._require(key, available & ((p <= 0) | (p >= 1)), remedy)
+        self._check_outcome()
+
+    def check_variable(self, factor: Factor, values: Values) -> None:
+        if not isinstance(values, Labels) and np.isfinite(values.sum()):
+            return
+        missing = is_missing(values) & self.keep
+        if missing.any():
+            node, row = self._evaluator.trace(factor.expression, int(missing.argmax()))
+            self._missing(node.text if node.kind == "column" else show(node), missing, row)
+        if not isinstance(values, Labels) and (undefined := np.isinf(values) & self.keep).any():
+            node, row = self._evaluator.trace(factor.expression, int(undefined.argmax()))
+            raise term_error(
+                factor.name,
+                f"is undefined in {self._where(row)}, because {show(node)} is not a finite number; "
+                f"rows affected: {undefined.sum():,}",
+                "Correct the value, or choose a transform that is defined there, such as log1p().",
+            )
+
+    def finish(self, warnings: list[str]) -> None:
+        starts = self._read.order.starts
+        if self._plan.spec.needs_whole_histories():
+            begun = running_sums(1.0 * self.keep, starts) > 0
+            broken = running_sums(1.0 * (begun & ~self.keep), starts) > 0
+            self._drop(broken, "after a gap in the subject's history")
+        self.dropped = +self.dropped
+        reasons = [f"{n:,} ({why})" for why, n in self.dropped.items() if why != UNAVAILABLE]
+        if not self.keep.any():
+            raise InputError(
+                f"No row is left to analyse. Dropped: {some(reasons) or UNAVAILABLE}.",
+                "Remove the terms that have no values, or give lag() a fill.",
+            )
+        if reasons:
+            total = self._read.rows_read
+            warnings.append(f"Of {total:,} rows, these were dropped: {some(reasons, 10)}.")
+        if self._lost_censored:
+            warnings.append(
+                f"{self._lost_censored:,} censored rows were dropped for missing values, so the "
+                f"weights do not make up for them. {CENSORED_REMEDY}"
+            )
+        for factor in self._plan.lags:
+            if filled := int((self._evaluator.filled_gaps(factor.expression) & self.keep).sum()):
+                warnings.append(
+                    f"{factor.name} took its fill in {filled:,} rows that follow a skipped time. "
+                    "To look back to the last visit instead, set time.step: visit."
+                )
+
+    def _check_availability(self) -> Bools:
+        values = self._numbers("availability")
+        self._missing(self._plan.roles["availability"], np.isnan(values))
+        self._require("availability", ~np.isin(values, (0, 1)), "Code availability as 0 or 1.")
+        remedy = "Treatment was given there, so it was available. Check the coding of both columns."
+        self._require("availability", (values == 0) & (self._numbers("treatment") > 0), remedy)
+        if not self._plan.spec.censoring:
+            self._drop(values == 0, UNAVAILABLE)
+        return np.asarray(values == 1)
+
+    def _check_weights(self) -> None:
+        weights, starts = self._numbers("weights"), self._read.order.starts
+        self._require("weights", weights < 0, "A sampling weight cannot be negative.")
+        largest = np.maximum.reduceat(np.where(self.keep, weights, 0), starts[:-1])
+        remedy = "A sampling weight belongs to a subject, so it must be the same in all its rows."
+        self._require("weights", ~np.isclose(weights, to_rows(largest, starts), 1e-9, 0), remedy)
+        self._drop(weights == 0, "a sampling weight of 0")
+
+    def _check_outcome(self) -> None:
+        spec, y = self._plan.spec, self._numbers("outcome")
+        self._require("outcome", np.abs(y) > 1e100, "Give the outcome in larger units.")
+        if spec.family == "gaussian":
+            return
+        most, meaning = np.inf, "a count: a whole number, 0 or more"
+        if spec.family == "binomial":
+            most = self._numbers("trials") if "trials" in self._plan.roles else spec.fixed_trials()
+            meaning = "0 or 1" if np.all(most == 1) else "a whole number from 0 to the trials"
+        remedy = f"With family: {spec.family}, the outcome must be {meaning}."
+        self._require("outcome", (y < 0) | (y % 1 > 0) | (y > most), remedy)
+        for key in (key for key in ("exposure", "trials") if key in self._plan.roles):
+            self._require(key, self._numbers(key) <= 0, f"The {key} must be above 0.")
+
+    def _role(self, key: str) -> Values:
+        return self._read.columns[self._plan.roles[key]]
+
+    def _numbers(self, key: str) -> Floats:
+        values = self._role(key)
+        return values.codes.astype(float) if isinstance(values, Labels) else values
+
+    def _where(self, row: int) -> str:
+        return self._source.where(int(self._read.order.rows[row]))
+
+    def _drop(self, rows: Bools, reason: str) -> None:
+        self.dropped[reason] += int((rows & self.keep).sum())
+        self.keep &= ~rows
+
+    def _missing(self, name: str, rows: Bools, cause: int | None = None) -> None:
+        """`cause` is the row of the first missing cell, where a lag has moved it."""
+        rows = rows & self.keep
+        if self._plan.spec.missing == "error":
+            remedy = CENSORED_REMEDY if self.censored[rows.argmax()] else DROP_REMEDY
+            if name == self._plan.roles["outcome"] and not self._plan.spec.censoring:
+                remedy += " To weight for dropout, add censoring."
+            require_present(name, rows, lambda i: self._where(i if cause is None else cause), remedy)
+        self._lost_censored += int((rows & self.censored).sum())
+        self._drop(rows, f"missing {name}")
+
+    def _require(self, key: str, faulty: Bools, remedy: str) -> None:
+        if (faulty := faulty & self.keep).any():
+            row = int(faulty.argmax())
+            raise InputError(
+                f"The column '{self._plan.roles[key]}' ({key}) has {self._numbers(key)[row]:g} in "
+                f"{self._where(row)}; rows affected: {faulty.sum():,}.",
+                remedy,
+            )

@@ -1,0 +1,174 @@
+"""Rows that a fit has not seen, encoded with the levels and transforms that it learned."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.data.arms import known_arms
+from pgest.data.column import Column, read_columns
+from pgest.data.files import Source
+from pgest.data.files.memory import array_source
+from pgest.data.files.source import folded
+from pgest.data.order import Order, order_panel
+from pgest.data.times import Clock, read_times
+from pgest.errors import InputError, some, suggest
+from pgest.spec.base import Spec
+from pgest.terms.bases import Categories, Spline, level_label
+from pgest.terms.design import CodedFactor, Design
+from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
+from pgest.terms.factors import columns_of, has_lag
+from pgest.terms.syntax import parse
+
+
+def new_rows(spec: Spec, summary: Json, source: Source, name: str, warnings: list[str]) -> Floats:
+    """The named design (N, p), in the file's order. A row that lacks a value is NaN."""
+    design = Design.from_json(summary["designs"][name])
+    factors = [factor for term in design.coded for factor in term.factors]
+    nodes = {factor.variable: parse(factor.variable) for factor in factors}
+    needed = list(dict.fromkeys(c for node in nodes.values() for c in columns_of(node)))
+    roles = summary["columns"] if any(map(has_lag, nodes.values())) else {}
+    keys = [roles[key] for key in ("id", "time") if key in roles]
+    names = {old: source.resolve(old, "the fit") for old in [*keys, *needed]}
+    wanted = list(names.values()) or [c for c in source.columns if source.columns.count(c) == 1][:1]
+    found = list(read_columns(source, wanted, [names[key] for key in keys]))
+    columns, n_rows = dict(zip(names, found, strict=False)), len(found[0]) if found else 0
+    if not n_rows:
+        raise InputError(f"{source.name} has no rows.", "Give a row for each patient.")
+    order = _order(spec, summary, source, [columns[key] for key in keys], n_rows)
+    values = {old: _as_in_fit(columns[old], old, summary)[order.rows] for old in needed}
+    evaluator = Evaluator(values, order.starts, order.steps)
+    variables = {variable: evaluator.values(node) for variable, node in nodes.items()}
+    matrix = np.full((n_rows, len(design.columns)), np.nan)
+    matrix[order.rows] = _encode(
+        design, variables, len(order.rows), lambda i: source.where(int(order.rows[i])), warnings
+    )
+    if (lacking := np.isnan(matrix).any(axis=1)).any():
+        warnings.append(
+            f"{lacking.sum():,} rows lack a value or an earlier visit that a modifier needs, and "
+            f"have no prediction. The first is {source.where(int(lacking.argmax()))}."
+        )
+    return matrix
+
+
+def profile_row(summary: Json, name: str, given: Mapping[str, float | str]) -> Floats:
+    """One row (p,) of the named design. A term that `given` is silent on stands at its mean."""
+    design = Design.from_json(summary["designs"][name])
+    source = array_source("the profile", {key: [str(value)] for key, value in given.items()})
+    cells = {folded(column.name): column for column in read_columns(source, source.columns)}
+    row, used = np.eye(len(design.columns))[0], set()
+    for index, term in enumerate(design.coded):
+        inputs = {factor: _profile_inputs(factor) for factor in term.factors}
+        keys = [key for own in inputs.values() for key in own]
+        known = [key for key in keys if folded(key) in cells]
+        if known and len(known) < len(keys):
+            raise InputError(
+                f"A profile gives {some(known)}, but the modifier '{term.name}' needs more.",
+                f"Give all of {some(keys)}.",
+            )
+        if known:
+            used |= set(map(folded, keys))
+            variables = {f.variable: _profile_value(f, cells, summary) for f in term.factors}
+            part = _encode(design.subset([index]), variables, 1, lambda _: "the profile", [])
+            row[design.term_of_column == index] = part[0, 1:]
+    for key, column in cells.items():
+        if key not in used or np.isnan(row).any():
+            known = [key for t in design.coded for f in t.factors for key in _profile_inputs(f)]
+            raise InputError(
+                f"A profile has '{column.name}', which is no modifier or has no usable value."
+                f"{suggest(column.name, known)}",
+                f"Give values for some of: {some(list(dict.fromkeys(known)), 12)}.",
+            )
+    return row
+
+
+def _profile_inputs(factor: CodedFactor) -> list[str]:
+    """A profile has no earlier visit, so it gives a lagged factor's value under its name."""
+    node = parse(factor.variable)
+    return [factor.name] if has_lag(node) else columns_of(node)
+
+
+def _profile_value(factor: CodedFactor, cells: dict[str, Column], summary: Json) -> Values:
+    node = parse(factor.variable)
+    if has_lag(node):
+        column = cells[folded(factor.name)]
+        is_text = isinstance(factor.basis, Categories) and factor.basis.is_text
+        return column.labels() if is_text else column.numbers()
+    values = {name: _as_in_fit(cells[folded(name)], name, summary) for name in columns_of(node)}
+    return Evaluator(values, np.arange(2), np.arange(1)).values(node)
+
+
+def _order(spec: Spec, summary: Json, source: Source, keys: Sequence[Column], n: int) -> Order:
+    if not keys:
+        return Order(np.arange(n), np.arange(n + 1), np.zeros(n, dtype=np.int64))
+    ids, time = keys[0].ids(), summary["time"]
+    times = read_times(keys[1], spec.time) if time and spec.time else None
+    usable = (ids >= 0) & (True if times is None else ~np.isnan(times.values))
+    if not usable.any():
+        raise InputError(f"No row of {source.name} has an id and a time.", "lag() needs both.")
+    clock = Clock(time["unit"], time["size"]) if time else None
+    return order_panel(source, usable, ids, times, spec.time, clock)
+
+
+def _as_in_fit(column: Column, name: str, summary: Json) -> Values:
+    if name in summary["text_columns"]:
+        return column.labels()
+    if name == summary["columns"]["treatment"]:
+        return known_arms(column, tuple(summary["treatment"]["arms"]))
+    return column.numbers()
+
+
+def _encode(
+    design: Design,
+    variables: Mapping[str, Values],
+    n_rows: int,
+    where: Callable[[int], str],
+    warnings: list[str],
+) -> Floats:
+    whole = np.ones(n_rows, dtype=bool)
+    for values in variables.values():
+        whole &= ~is_missing(values)
+    arrays = {
+        factor.variable: _checked(factor, variables[factor.variable], whole, where, warnings)
+        for term in design.coded
+        for factor in term.factors
+    }
+    matrix = np.full((n_rows, len(design.columns)), np.nan)
+    if whole.any():
+        matrix[whole] = design.encode({k: v[whole] for k, v in arrays.items()}, int(whole.sum()))
+    return matrix
+
+
+def _checked(
+    factor: CodedFactor,
+    values: Values,
+    whole: Bools,
+    where: Callable[[int], str],
+    warnings: list[str],
+) -> NDArray[Any]:
+    basis = factor.basis
+    if isinstance(basis, Categories):
+        if isinstance(values, Labels):
+            array, shown = values.codes_in(basis.levels), np.array([*values.levels, ""])[values.codes]
+            unseen = array < 0
+        else:
+            array, shown, unseen = values, values, ~np.isin(values, basis.levels)  # type: ignore[assignment]
+        if (unseen := unseen & whole).any():
+            row = int(unseen.argmax())
+            raise InputError(
+                f"'{factor.name}' has the level '{level_label(shown[row].item())}' in "
+                f"{where(row)}, which the fit never saw.",
+                f"Its levels are {some([level_label(x) for x in basis.levels], 12)}.",
+            )
+        return array
+    assert not isinstance(values, Labels)
+    if (undefined := np.isinf(values) & whole).any():
+        raise InputError(
+            f"'{factor.name}' is undefined in {where(int(undefined.argmax()))}.", "Correct the value."
+        )
+    if isinstance(basis, Spline):
+        if beyond := int(((values < basis.knots[0]) | (values > basis.knots[-1])).sum()):
+            warnings.append(f"{factor.name} is extrapolated beyond the fit's range in {beyond} rows.")
+    return values

@@ -1,0 +1,83 @@
+"""Putting rows in an order of subjects and times that does not depend on the file's."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgest.arrays import Bools, Ints, Json
+from pgest.data.column import ranks
+from pgest.data.files import Source
+from pgest.data.times import Clock, Times, find_clock, to_steps
+from pgest.errors import InputError
+from pgest.subjects import positions
+from pgest.spec.base import Time
+from pgest.terms.evaluate import Labels, Values
+
+
+@dataclass(frozen=True)
+class Order:
+    """`rows` (N,) are the file's rows in order. Subject i has `rows[starts[i]:starts[i + 1]]`."""
+
+    rows: Ints
+    starts: Ints
+    steps: Ints
+    time: Json | None = None
+
+
+def order_panel(
+    source: Source,
+    usable: Bools,
+    ids: Ints,
+    times: Times | None,
+    time: Time | None,
+    clock: Clock | None = None,
+) -> Order:
+    """The `usable` rows by id and time. `clock` is that of an earlier fit."""
+    rows = np.flatnonzero(usable)
+    ids = ids[rows]
+    within = rows if times is None else times.values[rows]
+    change = np.diff(ids)
+    if not ((change > 0) | ((change == 0) & (np.diff(within) >= 0))).all():
+        order = np.lexsort((within, ids))
+        rows, ids, within = rows[order], ids[order], within[order]
+    starts = starts_of(ids)
+    if times is None or time is None:
+        return Order(rows, starts, positions(starts))
+    same = np.diff(ids) == 0
+    remedy = "Keep one row for each subject and time, and check the keys id and time."
+    _require_distinct(source, rows, same & (np.diff(within) == 0), "time", remedy)
+    times = Times(within, times.are_dates)
+    clock = clock or find_clock(times, starts, time)
+    steps = to_steps(times, starts, clock)
+    remedy = "Set a smaller time.step, or time.step: visit."
+    _require_distinct(source, rows, same & (np.diff(steps) == 0), "time step", remedy)
+    return Order(rows, starts, steps, clock.to_json(time.column))
+
+
+def order_by_content(usable: Bools, columns: Iterable[Values]) -> Order:
+    """Each row as a subject, sorted by the columns' ranks, which units do not change."""
+    rows = np.flatnonzero(usable)
+    key = np.zeros(len(rows), dtype=np.int64)
+    for values in columns:
+        own = ranks((values.codes if isinstance(values, Labels) else values)[rows])
+        key = ranks(key * (own.max() + 1) + own)
+        if key.max() == len(rows) - 1:
+            break
+    return Order(rows[np.argsort(key)], np.arange(len(rows) + 1), np.zeros_like(rows))
+
+
+def starts_of(subjects: Ints) -> Ints:
+    """(n + 1,): where each run of equal values (N,) begins, and N."""
+    return np.concatenate([[0], np.flatnonzero(np.diff(subjects)) + 1, [len(subjects)]])
+
+
+def _require_distinct(source: Source, rows: Ints, repeats: Bools, what: str, remedy: str) -> None:
+    if repeats.any():
+        at = int(repeats.argmax())
+        first, second = (source.where(int(row)) for row in rows[at : at + 2])
+        raise InputError(
+            f"An (id, {what}) is repeated: {first} and {second} have the same subject and {what}. "
+            f"Repeats in all: {repeats.sum():,}.",
+            remedy,
+        )

@@ -1,0 +1,194 @@
+"""From a spec and a file to the analysed sample, a column at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgest import limits
+from pgest.arrays import Bools, Ints, Json
+from pgest.data.files import Source
+from pgest.data.mask import Mask
+from pgest.data.order import starts_of
+from pgest.data.panel import cut_points
+from pgest.data.plan import Plan, make_plan
+from pgest.data.read import Read, read_plan
+from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, Chunk, Sample
+from pgest.data.store import Scratch, Store, StoredChunk
+from pgest.errors import EstimationError, InputError
+from pgest.spec.base import Spec
+from pgest.terms.design import Variables
+from pgest.terms.evaluate import Evaluator, Labels, Values
+from pgest.terms.learn import learn_designs
+from pgest.terms.learn_basis import check_level_count
+
+STREAMING_BYTES_PER_ROW = 100  # the order of the rows, the mask, and a few whole columns
+PROGRAM_BYTES = 200_000_000
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`summary` describes the sample, and holds no row of it."""
+
+    sample: Sample
+    summary: Json
+
+
+def prepare(
+    spec: Spec,
+    source: Source,
+    warnings: list[str],
+    memory_limit: int | None = None,
+    scratch: str | None = None,
+) -> Prepared:
+    plan = make_plan(spec, source)
+    disk = Scratch(scratch) if _must_stream(plan, source, memory_limit, warnings) else None
+    read = read_plan(plan, source, Store(disk), warnings)
+    _warn_of_times(plan, read, warnings)
+    evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
+    mask = Mask(plan, read, source, evaluator)
+    mask.check_roles()
+    text_columns = list(read.columns.levels)
+    roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
+    mask.finish(warnings)
+    for name, factor in plan.factors.items():
+        if factor.expression.kind == "column":
+            read.columns.move(factor.expression.text, variables, name)
+    read.columns.clear()
+    starts = _keep_rows(mask.keep, read.order.starts, roles, variables)
+    for name in list(variables.levels):
+        variables[name] = _used_levels(plan.factors[name].name, variables[name])
+    chunks = _chunks(starts, roles, variables)
+    designs = learn_designs(
+        plan.lists, variables.levels, lambda name: variables.arrays[name][:], _blocks(chunks)
+    )
+    weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
+    sample = Sample(chunks, designs, len(starts) - 1, int(starts[-1]), read.arms, float(weight))
+    summary = _describe(plan, read, mask, starts, roles) | {
+        "text_columns": text_columns,
+        "designs": {name: design.to_json() for name, design in designs.items()},
+    }
+    return Prepared(sample, summary)
+
+
+def _must_stream(plan: Plan, source: Source, limit: int | None, warnings: list[str]) -> bool:
+    if limit is None:
+        return False
+    if not source.streamable:
+        warnings.append(f"Only Parquet can be streamed, so {source.name} was read whole.")
+        return False
+    least = STREAMING_BYTES_PER_ROW * source.n_rows()
+    if least > max(limit, PROGRAM_BYTES):
+        warnings.append(
+            f"Streaming {source.n_rows():,} rows takes about {least / 1e9:.1f} GB, which is over "
+            "the memory limit."
+        )
+    whole = 8 * source.n_rows() * (len(plan.columns) + len(plan.lags))
+    return PROGRAM_BYTES + least + 1.5 * whole > limit
+
+
+def _warn_of_times(plan: Plan, read: Read, warnings: list[str]) -> None:
+    spec, time = plan.spec, read.order.time
+    if spec.time and not spec.id:
+        warnings.append("Without id each row is a subject, so time was not used. Set id.")
+    elif spec.time and time and (plan.lags or spec.counts_steps()):
+        if time["unit"] == "visit" and spec.time.step == "auto":
+            warnings.append(
+                f"The times in '{time['column']}' are irregular, so one step is one visit, however "
+                "long the wait. Set time.step to a length of time, or to visit to confirm this."
+            )
+
+
+def _roles(plan: Plan, read: Read) -> Store:
+    spec, roles = plan.spec, Store(read.columns.scratch)
+    treatment = read.columns[plan.roles["treatment"]]
+    # Only a row on which treatment was not available may have none.
+    roles["treatment"] = (
+        1.0 * treatment.codes if isinstance(treatment, Labels) else np.nan_to_num(treatment)
+    )
+    roles["step"] = read.order.steps  # type: ignore[assignment]
+    for key in ("outcome", *spec.number_columns()):
+        roles[key] = read.columns[plan.roles[key]]
+    if spec.availability and spec.censoring:
+        roles["available"] = read.columns[plan.roles["availability"]]
+    return roles
+
+
+def _variables(plan: Plan, read: Read, evaluator: Evaluator, mask: Mask) -> Store:
+    """Check every variable, and return those that are not simply a column."""
+    variables = Store(read.columns.scratch)
+    for name, factor in plan.factors.items():
+        values = evaluator.values(factor.expression)
+        mask.check_variable(factor, values)
+        if factor.expression.kind != "column":
+            variables[name] = values
+    for (expression, text), occurs in evaluator.compared.items():
+        if not occurs:
+            raise InputError(
+                f"No row has '{text}', so {expression} is constant.", "Check its spelling and case."
+            )
+    return variables
+
+
+def _keep_rows(keep: Bools, starts: Ints, *stores: Store) -> Ints:
+    """Cut the stores down to the rows to keep, and give the new starts."""
+    if keep.all():
+        return starts
+    rows = np.flatnonzero(keep)
+    for store in stores:
+        store.take(rows)
+    return starts_of(np.searchsorted(starts, rows, side="right"))
+
+
+def _used_levels(name: str, values: Values) -> Labels:
+    assert isinstance(values, Labels)
+    levels = tuple(values.used())
+    check_level_count(name, len(levels))
+    return Labels(values.codes_in(levels), levels)
+
+
+def _chunks(starts: Ints, roles: Store, variables: Store) -> tuple[Chunk, ...]:
+    edges = cut_points(starts, CHUNK_ROWS)
+    stored = [
+        StoredChunk(int(a), starts[a : b + 1], roles.arrays, variables.arrays, roles.scratch)
+        for a, b in zip(edges[:-1], edges[1:], strict=True)
+    ]
+    return tuple(chunk if roles.scratch else chunk.load() for chunk in stored)
+
+
+def _blocks(chunks: tuple[Chunk, ...]) -> Iterator[Variables]:
+    return (panel.variables for chunk in chunks for panel in chunk.load().split(BLOCK_ROWS))
+
+
+def _describe(plan: Plan, read: Read, mask: Mask, starts: Ints, roles: Store) -> Json:
+    sizes, arms = np.diff(starts), read.arms
+    counts = np.bincount(roles.arrays["treatment"][:].astype(int), minlength=len(arms))
+    if not counts.all():
+        raise EstimationError(
+            f"No analysed row has the treatment '{arms[counts.argmin()]}'.",
+            "See why rows were dropped, with `pgest check`.",
+        )
+    steps = np.unique(roles.arrays["step"][:])
+    return {
+        "rows_read": read.rows_read,
+        "dropped": dict(mask.dropped),
+        "subjects_dropped": len(read.order.starts) - len(starts),
+        "n_subjects": len(sizes),
+        "n_rows": int(starts[-1]),
+        "n_censored": int((mask.censored & mask.keep).sum()),
+        "occasions": {
+            "min": int(sizes.min()),
+            "median": float(np.median(sizes)),
+            "max": int(sizes.max()),
+        },
+        "treatment": {
+            "column": plan.spec.treatment.column,
+            "arms": list(arms),
+            "counts": counts.tolist(),
+        },
+        "outcome": plan.spec.outcome,
+        "columns": plan.roles,
+        "time": read.order.time,
+        "steps": steps.tolist() if len(steps) <= limits.UNSTRUCTURED_OCCASIONS else None,
+        "n_steps": len(steps),
+    }

@@ -1,0 +1,107 @@
+"""From times to whole steps, the unit of lag() and of AR(1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Ints, Json
+from pgest.data.column import Column
+from pgest.data.dates import read_dates
+from pgest.errors import InputError
+from pgest.subjects import positions, to_rows
+from pgest.spec.base import Time
+
+REGULAR_SHARE = 0.25  # of consecutive visits that are one step apart, on a regular grid
+SLACK = 0.02  # of a step, so that months rounded to 0.083 years are still a grid
+MOST_STEPS = 2**40
+
+
+class Times(NamedTuple):
+    """Numbers (N,), or days since 1970."""
+
+    values: Floats
+    are_dates: bool
+
+
+class Clock(NamedTuple):
+    """A step is `size` units: "visit", "day", "month", or "" for those of the time column."""
+
+    unit: str
+    size: float = 1.0
+
+    def to_json(self, column: str) -> Json:
+        if self.unit == "visit":
+            step = "one visit, however long the wait"
+        else:
+            step = f"{self.size:g} {self.unit}{'s' * (self.size != 1 and self.unit != '')}".strip()
+        description = f"{column}; one step is {step}"
+        return {"column": column, "unit": self.unit, "size": self.size, "description": description}
+
+
+def read_times(column: Column, time: Time) -> Times:
+    if column.is_date:
+        return Times(column.days(), True)
+    if time.format is None and column.has_numbers_only:
+        return Times(column.numbers(), False)
+    return Times(read_dates(column, time.format), True)
+
+
+def find_clock(times: Times, starts: Ints, time: Time) -> Clock:
+    """`times` rise within each subject."""
+    if time.step == "visit":
+        return Clock("visit")
+    if isinstance(time.step, float):
+        return Clock("day" if times.are_dates else "", time.step)
+    if time.step != "auto":
+        if not times.are_dates:
+            raise InputError(
+                f"time.step is {time.step}, but '{time.column}' holds numbers.",
+                "Give the step as a number, or set time.format if those are dates, as in %Y%m%d.",
+            )
+        unit = "day" if time.step in ("day", "week") else "month"
+        return Clock(unit, {"week": 7, "year": 12}.get(time.step, 1))
+    later = positions(starts)[1:] > 0
+    unit = "" if not times.are_dates else "month" if _is_monthly(times.values, later) else "day"
+    gaps = np.diff(_in_units(times.values, unit))[later]
+    if not len(gaps):
+        return Clock(unit)
+    single = gaps <= gaps.min() * (1 + SLACK)
+    size = float(f"{gaps[single].mean():.9g}")
+    multiples = gaps / size
+    regular = np.abs(multiples - np.rint(multiples)).max() <= SLACK
+    return Clock(unit, size) if regular and single.mean() >= REGULAR_SHARE else Clock("visit")
+
+
+def to_steps(times: Times, starts: Ints, clock: Clock) -> Ints:
+    """(N,): the nearest whole step. Subjects who share no grid count from their own first time."""
+    if clock.unit == "visit":
+        return positions(starts)
+    values = _in_units(times.values, clock.unit)
+    with np.errstate(over="ignore", invalid="ignore"):
+        exact = (values - values.min()) / clock.size
+    if not exact.max() < MOST_STEPS:
+        raise InputError("The times span too many steps.", "Set a larger time.step.")
+    first = exact[starts[:-1]]
+    if np.abs(first - np.rint(first)).max() > SLACK:
+        exact = exact - to_rows(first, starts)
+    return np.floor(exact + 0.5).astype(np.int64)
+
+
+def _in_units(values: Floats, unit: str) -> Floats:
+    if unit != "month":
+        return values
+    return _dates(values).astype("datetime64[M]").astype(np.float64)
+
+
+def _dates(days: Floats) -> np.ndarray:
+    return np.floor(days).astype(np.int64).astype("datetime64[D]")
+
+
+def _is_monthly(days: Floats, later: Bools) -> bool:
+    """Whether each subject keeps a day of the month, as far as short months allow."""
+    dates = _dates(days)
+    months = dates.astype("datetime64[M]")
+    day, last = (dates - months).astype(int), (dates + 1).astype("datetime64[M]") != months
+    change = np.diff(day)
+    kept = (change == 0) | ((change < 0) & last[1:]) | ((change > 0) & last[:-1])
+    return bool((kept & (months[1:] != months[:-1]))[later].all())

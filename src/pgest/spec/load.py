@@ -1,0 +1,101 @@
+"""From a YAML file or a dict, and `--set` overrides, to a model's spec."""
+
+import copy
+import os
+from collections.abc import Iterable, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pgest.arrays import Json
+from pgest.errors import InputError, suggest
+from pgest.spec.base import Spec
+from pgest.spec.validate import validate
+from pgest.spec.yaml_text import parse_yaml, read_yaml
+
+SPECS = {
+    "snmm": ("snmm", "SnmmSpec"),
+    "rule": ("rule", "RuleSpec"),
+    "sparse-ipw": ("sparse_ipw", "SparseIpwSpec"),
+    "msm": ("msm", "MsmSpec"),
+    "initiation": ("initiation", "InitiationSpec"),
+}
+SHORT_FORMS = {"data": "path", "time": "column", "treatment": "column"}
+PROPENSITY_SOURCES = ("covariates", "column", "value")
+
+
+def load_spec(
+    spec: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()
+) -> Spec:
+    """A file's `data` is relative to the file. Every other path is relative to where pgest runs."""
+    if isinstance(spec, Mapping):
+        document, where = _anchor(dict(spec), None), "the spec"
+    elif isinstance(spec, str | os.PathLike):
+        document, where = _anchor(read_yaml(Path(spec), "spec"), Path(spec).parent), str(spec)
+    else:
+        raise InputError(f"The spec is a {type(spec).__name__}.", "Give a path, or a dict.")
+    if not isinstance(document, dict):
+        return validate(Spec, document, where)
+    if overrides := list(overrides):
+        document, where = apply_overrides(document, overrides), f"{where} with --set"
+    return validate(spec_class(str(document.get("model", "snmm"))), document, where)
+
+
+def spec_class(model: str) -> type[Spec]:
+    if model not in SPECS:
+        raise InputError(
+            f"There is no model called '{model}'.{suggest(model, SPECS)}",
+            f"Set model to one of: {', '.join(SPECS)}.",
+        )
+    module, name = SPECS[model]
+    cls: type[Spec] = getattr(import_module(f"pgest.spec.{module}"), name)
+    return cls
+
+
+def apply_overrides(document: Json, overrides: Iterable[str]) -> Json:
+    """The document with each 'key.sub=value' applied. Values are YAML."""
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not all(key.strip().split(".")):
+            raise InputError(f"--set {override} cannot be read.", "Write it as key.sub=value.")
+        # A mark such as , or | is a value of data.delimiter, but no YAML.
+        bare = len(text) == 1 and text != "~"
+        document = with_key(document, key.strip(), text if bare else parse_yaml(text, f"--set {key}"))
+    return document
+
+
+def with_key(document: Json, key: str, value: Any) -> Json:
+    """A copy with the dotted key set."""
+    document = copy.deepcopy(document)
+    *sections, last = key.split(".")
+    here = document
+    for name in sections:
+        if not isinstance(old := here.get(name), dict):
+            here[name] = {SHORT_FORMS[name]: old} if old and name in SHORT_FORMS else {}
+        here = here[name]
+    if sections == ["propensity"] and last in PROPENSITY_SOURCES:
+        for name in PROPENSITY_SOURCES:
+            here.pop(name, None)
+    here[last] = value
+    return document
+
+
+def dump_spec(spec: Spec) -> Json:
+    return spec.model_dump(mode="json", by_alias=True)
+
+
+def _anchor(document: Any, folder: Path | None) -> Any:
+    if not isinstance(document, dict):
+        return document
+    data = document.get("data")
+    section = dict(data) if isinstance(data, dict) else {"path": data}
+    if isinstance(path := section.get("path"), str | os.PathLike):
+        path = os.path.expanduser(path)
+        if folder is not None:
+            # A spec that was written on Windows may be run elsewhere.
+            path = path if os.path.exists(folder / path) else path.replace("\\", os.sep)
+            path = os.path.join(folder, path)
+        document["data"] = section | {"path": path}
+    if isinstance(document.get("output"), os.PathLike):
+        document["output"] = os.fspath(document["output"])
+    return document
