@@ -78,12 +78,10 @@ class Cluster:
         return result
 
     def _wait(self, future: Any) -> Any:
-        from distributed import wait
-
         staffed = time.monotonic()
         while not future.done():
             try:
-                wait([future], timeout=POLL_SECONDS)
+                return future.result(timeout=POLL_SECONDS)
             except TimeoutError:
                 if self._client.status != "running":
                     raise ConnectionError from None

@@ -10,13 +10,12 @@ import typer
 from pgest import __version__
 from pgest.cli.fit import fit
 from pgest.cli.infer import infer
+from pgest.cli.simulate import simulate
+from pgest.cli.study import study
 from pgest.cli.terminal import say
 from pgest.errors import EstimationError, PgestError
 
-COMMANDS = [
-    fit,
-    infer,
-]
+COMMANDS = [fit, infer, simulate, study]
 
 app = typer.Typer(
     name="pgest",

@@ -5,7 +5,8 @@ import io
 import json
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,18 @@ def csv_bytes(table: Columns) -> bytes:
     writer.writerow(map(_cell, table))
     writer.writerows(zip(*(map(_cell, column) for column in table.values()), strict=True))
     return stream.getvalue().encode(errors="backslashreplace")
+
+
+def table_bytes(table: Mapping[str, Any], path: Path) -> bytes:
+    """Lists or arrays as Parquet, if the path says so, and otherwise as CSV."""
+    if path.suffix.lower() != ".parquet":
+        return csv_bytes({k: v if isinstance(v, list) else v.tolist() for k, v in table.items()})
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    stream = io.BytesIO()
+    pq.write_table(pa.table({k: pa.array(v, from_pandas=True) for k, v in table.items()}), stream)
+    return stream.getvalue()
 
 
 def read_csv(data: bytes, text: Collection[str]) -> Columns:

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Generic, Self, TypeVar
+from typing import Annotated, Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from pgest.analysis import Analysis
 from pgest.arrays import Floats, Ints, Json
 from pgest.spec.base import Section
-
-if TYPE_CHECKING:
-    from pgest.api import Fit
 
 MOST_VALUES = 250_000_000  # 2 GB of numbers
 
@@ -64,7 +62,7 @@ class Design(Generic[P]):
 
     parameters: type[P]
     generate: Callable[[P, Generator], Simulated]
-    metrics: Callable[[P, Simulated, "Fit", Generator], dict[str, float]] | None = None
+    metrics: Callable[[P, Simulated, Analysis], dict[str, float]] | None = None
 
 
 def panel_with_blip(
