@@ -123,12 +123,22 @@ FAULTS = {
     "missing file": (None, ["--data", "absent.csv"], 2, ["absent.csv"]),
     "unknown key": (None, ["--set", "corelation=ar1"], 2, ["corelation", "correlation"]),
     "missing column": (lambda f: f.drop(columns="x3"), [], 2, ["x3"]),
-    "missing value": (lambda f: f.assign(x2=f.x2.mask(f.index == 5)), [], 2, ["x2", "missing: drop"]),
+    "missing value": (
+        lambda f: f.assign(x2=f.x2.mask(f.index == 5)),
+        [],
+        2,
+        ["x2", "missing: drop"],
+    ),
     "three arms": (lambda f: f.assign(a=f.index % 3), [], 2, ["'a'"]),
     "repeated time": (lambda f: f.assign(time=f.time // 2), [], 2, ["time"]),
     "collinear": (lambda f: f.assign(x4=f.x1 - f.x3), [], 3, ["'x4' is collinear with 'x1', 'x3'"]),
     "separated": (lambda f: f.assign(a=1 * (f.x3 > 0)), [], 3, ["separation", "'x3'", "ridge"]),
-    "partly separated": (lambda f: f.assign(x4=f.a * (f.index < 20)), [], 3, ["separation", "'x4'"]),
+    "partly separated": (
+        lambda f: f.assign(x4=f.a * (f.index < 20)),
+        [],
+        3,
+        ["separation", "'x4'"],
+    ),
 }
 
 
@@ -190,7 +200,17 @@ def test_commands_import_only_what_they_use(project):
 def test_a_terminal_shows_progress_and_fits_80_columns(project, capfd):
     command(capfd, "fit", "config.yaml")
     script = "import pgest.cli.terminal as t, pgest.cli.main as m; t.PATIENCE_SECONDS = 0; m.main()"
-    flags = ["infer", "--method", "bootstrap", "--method", "onestep", "--draws", "20", "--jobs", "1"]
+    flags = [
+        "infer",
+        "--method",
+        "bootstrap",
+        "--method",
+        "onestep",
+        "--draws",
+        "20",
+        "--jobs",
+        "1",
+    ]
     ours, theirs = pty.openpty()
     environment = os.environ | {"COLUMNS": "80", "TERM": "xterm"}
     with subprocess.Popen(

@@ -105,7 +105,9 @@ def test_dantzig_weights_match_a_plain_linear_program():
 def test_selected_terms_only_keep_the_adjustment_for_all(case):
     every, chosen = (case.fit.infer("onestep", terms=terms) for terms in ("all", "selected"))
     assert list(chosen.term) == ["a", "a:x1", "a:x2"]
-    np.testing.assert_allclose(every.p_adjusted[1:], multipletests(every.p_value[1:], method="holm")[1])
+    np.testing.assert_allclose(
+        every.p_adjusted[1:], multipletests(every.p_value[1:], method="holm")[1]
+    )
     np.testing.assert_allclose(chosen.p_adjusted, every.p_adjusted[:3])
 
 
@@ -199,6 +201,9 @@ def test_bootstrap_agrees_with_the_sandwich_and_counts_selections():
 
 
 def test_bootstrap_does_not_depend_on_the_number_of_workers():
-    spec = SPEC | {"penalty": "none", "inference": {"methods": ["bootstrap"], "draws": 60, "level": 0.5}}
+    spec = SPEC | {
+        "penalty": "none",
+        "inference": {"methods": ["bootstrap"], "draws": 60, "level": 0.5},
+    }
     one, two = (pgest.fit(spec, panel(), jobs=jobs).inference["bootstrap"] for jobs in (1, 2))
     assert one.equals(two)

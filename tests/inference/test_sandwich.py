@@ -95,8 +95,12 @@ def test_degrees_of_freedom_correction():
     fitted = fit(UNPENALIZED, panel(40))
     table = fitted.infer("sandwich", small_sample="df", level=0.9)
     np.testing.assert_allclose(table.std_error, errors(fitted) * np.sqrt(40 / 35))
-    np.testing.assert_allclose(table.upper - table.estimate, stats.t.ppf(0.95, 35) * table.std_error)
-    np.testing.assert_allclose(table.p_value, 2 * stats.t.sf(abs(table.estimate) / table.std_error, 35))
+    np.testing.assert_allclose(
+        table.upper - table.estimate, stats.t.ppf(0.95, 35) * table.std_error
+    )
+    np.testing.assert_allclose(
+        table.p_value, 2 * stats.t.sf(abs(table.estimate) / table.std_error, 35)
+    )
 
 
 def test_leverage_correction_is_near_the_jackknife_and_is_the_default_for_few_subjects():
@@ -107,5 +111,9 @@ def test_leverage_correction_is_near_the_jackknife_and_is_the_default_for_few_su
     jackknife = np.sqrt(((without - part(fitted).to_numpy()) ** 2).sum(axis=0))
     table = fitted.inference["sandwich"]
     assert table.attrs["small_sample"] == "leverage"
-    assert abs(table.std_error / jackknife - 1).max() < 0.05 < abs(errors(fitted) / jackknife - 1).max()
+    assert (
+        abs(table.std_error / jackknife - 1).max()
+        < 0.05
+        < abs(errors(fitted) / jackknife - 1).max()
+    )
     assert fit(UNPENALIZED, panel(200)).inference["sandwich"].attrs["small_sample"] == "none"

@@ -14,7 +14,9 @@ def test_search_reaches_the_minimum_of_the_literal_formula():
 
     def literal(members):
         out = estimate[~members]
-        return out @ np.linalg.solve(covariance[np.ix_(~members, ~members)], out) + 4 * members.sum()
+        return (
+            out @ np.linalg.solve(covariance[np.ix_(~members, ~members)], out) + 4 * members.sum()
+        )
 
     every = [np.array(on)[groups] for on in itertools.product([False, True], repeat=5)]
     assert criterion.of_each(np.array(every)) == pytest.approx([literal(m) for m in every])

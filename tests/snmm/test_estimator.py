@@ -155,7 +155,9 @@ def test_a_group_enters_whole_whatever_its_reference_level():
     np.testing.assert_allclose(fits[0].path.dric, fits[1].path.dric, atol=1e-6)
     path = fits[0].path_coefficients
     for prefix in ("a:g", "a:bs"):
-        share = (path.estimate != 0)[path.term.str.startswith(prefix)].groupby(path["lambda"]).mean()
+        share = (
+            (path.estimate != 0)[path.term.str.startswith(prefix)].groupby(path["lambda"]).mean()
+        )
         assert set(share) == {0, 1}
 
 
@@ -169,7 +171,9 @@ def test_average_effect_is_the_mean_over_rows():
 def test_whole_sampling_weights_equal_copies_of_subjects():
     frame = panel(keep=0.8)
     frame["w"] = 1 + frame.id % 3
-    copies = pd.concat([frame[frame.w > i].assign(id=lambda f, i=i: f.id + 1000 * i) for i in range(3)])
+    copies = pd.concat(
+        [frame[frame.w > i].assign(id=lambda f, i=i: f.id + 1000 * i) for i in range(3)]
+    )
     for correlation in ("exchangeable", "ar1", "unstructured"):
         spec = SPEC | {"correlation": correlation, "penalty": "none"}
         weighted, copied = fit(spec, frame, weights="w"), fit(spec, copies)

@@ -4,11 +4,11 @@ import sys
 import time
 
 import pytest
+from tests.clusters import loopback_cluster
 
 from pgest import cluster
 from pgest.errors import EstimationError, InputError
 from pgest.workers import map_chunks, map_tasks, use_workers
-from tests.clusters import loopback_cluster
 
 
 @pytest.fixture(scope="module")

@@ -61,7 +61,9 @@ def _find(column: Column, levels: tuple[str, ...], wanted: str) -> str:
     def meaning(text: str) -> object:
         return float(text) if numerals.is_plain(text) else FLAGS.get(text.lower(), text.casefold())
 
-    found = [x for x in levels if x == wanted] or [x for x in levels if meaning(x) == meaning(wanted)]
+    found = [x for x in levels if x == wanted] or [
+        x for x in levels if meaning(x) == meaning(wanted)
+    ]
     if len(found) != 1:
         raise InputError(
             f"'{wanted}' is not an arm of the treatment '{column.name}'.",

@@ -127,7 +127,9 @@ class Column:
         return self.is_typed_number or bool(self._matches(numerals.ANY)[self._present].all())
 
     def fault(self, row: int, what: str, remedy: str) -> InputError:
-        return InputError(f"The column '{self.name}' has {what} in {self.source.where(row)}.", remedy)
+        return InputError(
+            f"The column '{self.name}' has {what} in {self.source.where(row)}.", remedy
+        )
 
     @cached_property
     def _encoded(self) -> tuple[Ints, Any]:
@@ -181,7 +183,12 @@ class Column:
             raise self._not_a_number(bad, (fits["."] | fits[","])[bad].all(), mark)
         numeric = pa.py_buffer(np.packbits(self._present, bitorder="little"))
         texts = self._texts.filter(pa.Array.from_buffers(pa.bool_(), len(bad), [None, numeric]))
-        for pattern, by in ((numerals.GROUPING[mark], ""), (",", "."), ("\u2212", "-"), (r"^\+", "")):
+        for pattern, by in (
+            (numerals.GROUPING[mark], ""),
+            (",", "."),
+            ("\u2212", "-"),
+            (r"^\+", ""),
+        ):
             texts = pc.replace_substring_regex(texts, pattern, by)
         values = np.full(len(bad), np.nan)
         values[self._present] = to_numpy(texts, pa.float64())

@@ -35,7 +35,9 @@ class Mask:
         spec, starts = self._plan.spec, self._read.order.starts
         if spec.censoring:
             missing = is_missing(self._role("outcome"))
-            self._drop(running_sums(1.0 * missing, starts) > missing, "after the subject's censoring")
+            self._drop(
+                running_sums(1.0 * missing, starts) > missing, "after the subject's censoring"
+            )
             self.censored = missing & self.keep
         available = self._check_availability() if spec.availability else self.keep.copy()
         for factor in self._plan.lags:
@@ -150,7 +152,9 @@ class Mask:
             remedy = CENSORED_REMEDY if self.censored[rows.argmax()] else DROP_REMEDY
             if name == self._plan.roles["outcome"] and not self._plan.spec.censoring:
                 remedy += " To weight for dropout, add censoring."
-            require_present(name, rows, lambda i: self._where(i if cause is None else cause), remedy)
+            require_present(
+                name, rows, lambda i: self._where(i if cause is None else cause), remedy
+            )
         self._lost_censored += int((rows & self.censored).sum())
         self._drop(rows, f"missing {name}")
 

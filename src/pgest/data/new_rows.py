@@ -151,7 +151,10 @@ def _checked(
     basis = factor.basis
     if isinstance(basis, Categories):
         if isinstance(values, Labels):
-            array, shown = values.codes_in(basis.levels), np.array([*values.levels, ""])[values.codes]
+            array, shown = (
+                values.codes_in(basis.levels),
+                np.array([*values.levels, ""])[values.codes],
+            )
             unseen = array < 0
         else:
             array, shown, unseen = values, values, ~np.isin(values, basis.levels)  # type: ignore[assignment]
@@ -166,9 +169,12 @@ def _checked(
     assert not isinstance(values, Labels)
     if (undefined := np.isinf(values) & whole).any():
         raise InputError(
-            f"'{factor.name}' is undefined in {where(int(undefined.argmax()))}.", "Correct the value."
+            f"'{factor.name}' is undefined in {where(int(undefined.argmax()))}.",
+            "Correct the value.",
         )
     if isinstance(basis, Spline):
         if beyond := int(((values < basis.knots[0]) | (values > basis.knots[-1])).sum()):
-            warnings.append(f"{factor.name} is extrapolated beyond the fit's range in {beyond} rows.")
+            warnings.append(
+                f"{factor.name} is extrapolated beyond the fit's range in {beyond} rows."
+            )
     return values

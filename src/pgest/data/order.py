@@ -10,8 +10,8 @@ from pgest.data.column import ranks
 from pgest.data.files import Source
 from pgest.data.times import Clock, Times, find_clock, to_steps
 from pgest.errors import InputError
-from pgest.subjects import positions
 from pgest.spec.base import Time
+from pgest.subjects import positions
 from pgest.terms.evaluate import Labels, Values
 
 

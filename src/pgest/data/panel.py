@@ -37,7 +37,9 @@ class Panel:
     def between(self, first: int, stop: int) -> "Panel":
         """The subjects at positions first..stop-1, without a copy."""
         starts = self.starts[first : stop + 1]
-        return self._rows(slice(starts[0], starts[-1]), starts - starts[0], self.subjects[first:stop])
+        return self._rows(
+            slice(starts[0], starts[-1]), starts - starts[0], self.subjects[first:stop]
+        )
 
     def repeat(self, counts: Ints) -> "Panel":
         """Each subject `counts[i]` times over, each copy as a subject of its own."""

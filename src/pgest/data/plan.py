@@ -25,7 +25,9 @@ class Plan:
 
     @property
     def term_columns(self) -> list[str]:
-        return list(dict.fromkeys(c for f in self.factors.values() for c in columns_of(f.expression)))
+        return list(
+            dict.fromkeys(c for f in self.factors.values() for c in columns_of(f.expression))
+        )
 
     @property
     def columns(self) -> list[str]:

@@ -34,7 +34,8 @@ class Spilled:
             return np.fromfile(self.path, self.dtype, stop - first, offset=offset)
         except OSError as error:
             raise InputError(
-                f"The temporary file '{self.path}' cannot be read: {error.strerror}.", SCRATCH_REMEDY
+                f"The temporary file '{self.path}' cannot be read: {error.strerror}.",
+                SCRATCH_REMEDY,
             ) from None
 
 

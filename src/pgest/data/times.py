@@ -8,8 +8,8 @@ from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data.column import Column
 from pgest.data.dates import read_dates
 from pgest.errors import InputError
-from pgest.subjects import positions, to_rows
 from pgest.spec.base import Time
+from pgest.subjects import positions, to_rows
 
 REGULAR_SHARE = 0.25  # of consecutive visits that are one step apart, on a regular grid
 SLACK = 0.02  # of a step, so that months rounded to 0.083 years are still a grid

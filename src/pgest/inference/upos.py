@@ -18,8 +18,8 @@ from pgest.inference.profile import profiling
 from pgest.inference.regions import Box
 from pgest.inference.small_sample import correction
 from pgest.models.system import Equations
-from pgest.subjects import subject_sums
 from pgest.progress import track
+from pgest.subjects import subject_sums
 
 MEANING = (
     "The intervals hold all at once for the selected model's own coefficients, however it was "

@@ -10,8 +10,8 @@ from pgest.data.sample import Block, Sample
 from pgest.models.logistic import Logistic, LogisticRows, Response, fit_logistic
 from pgest.models.targets import raw_coefficients
 from pgest.numerics.sandwich import NuisanceTerms
-from pgest.subjects import running_sums
 from pgest.spec.base import Spec
+from pgest.subjects import running_sums
 
 PROPENSITY_REMEDY = (
     "Remove or merge such terms (they are propensity.covariates, by default the covariates), or "

@@ -60,7 +60,9 @@ def apply_overrides(document: Json, overrides: Iterable[str]) -> Json:
             raise InputError(f"--set {override} cannot be read.", "Write it as key.sub=value.")
         # A mark such as , or | is a value of data.delimiter, but no YAML.
         bare = len(text) == 1 and text != "~"
-        document = with_key(document, key.strip(), text if bare else parse_yaml(text, f"--set {key}"))
+        document = with_key(
+            document, key.strip(), text if bare else parse_yaml(text, f"--set {key}")
+        )
     return document
 
 
