@@ -19,7 +19,7 @@ from pgest.inference.run import infer, require_method
 from pgest.models.base import Problem
 from pgest.models.registry import find_model
 from pgest.models.system import System
-from pgest.models.targets import Target
+from pgest.models.targets import Comparison, Target
 from pgest.results.build import build_results
 from pgest.results.formats import to_plain
 from pgest.results.record import Results
@@ -63,6 +63,7 @@ class Analysis:
         self.model = find_model(spec.model)
         self.effects = np.array(results.fit["effects"], dtype=float)
         self.targets = [Target.from_json(t, len(self.effects)) for t in results.fit["targets"]]
+        self.comparisons = [Comparison(**stored) for stored in results.fit["comparisons"]]
         self._problem: Problem[Any] | None = None
         self._system: System | None = None
 
@@ -121,7 +122,8 @@ class Analysis:
             Request, self._problem, self.model, self._equations, self.effects, chosen, options, seed
         )
         found = {
-            m: to_plain(infer(m, request(), self.targets)) for m in dict.fromkeys(options.methods)
+            m: to_plain(infer(m, request(), self.targets, self.comparisons))
+            for m in dict.fromkeys(options.methods)
         }
         self.results.inference |= found
         return tuple(found)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Bools, Floats, Ints
 
 
 def subject_sums(values: Floats, starts: Ints) -> Floats:
@@ -25,6 +25,18 @@ def to_rows(values: Floats, starts: Ints) -> Floats:
 def positions(starts: Ints) -> Ints:
     """(N,): how many rows of the same subject come before each row."""
     return np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
+
+
+def previous(values: Floats, starts: Ints) -> Floats:
+    """(N,): the value on the subject's row before, and 0 on its first."""
+    moved = np.roll(values, 1)
+    moved[starts[:-1]] = 0
+    return moved
+
+
+def treated_before(treatment: Floats, starts: Ints) -> Bools:
+    """(N,): whether any earlier row of the subject was treated."""
+    return running_sums(treatment, starts) > treatment
 
 
 def running_sums(values: Floats, starts: Ints) -> Floats:

@@ -9,7 +9,7 @@ from pgest.data.files import Source
 from pgest.data.plan import Plan
 from pgest.data.read import DROP_REMEDY, Read, require_present
 from pgest.errors import InputError, some
-from pgest.subjects import running_sums, to_rows
+from pgest.subjects import positions, running_sums, to_rows
 from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
 from pgest.terms.factors import Factor
 from pgest.terms.syntax import show, term_error
@@ -38,6 +38,8 @@ class Mask:
             self._drop(
                 running_sums(1.0 * missing, starts) > missing, "after the subject's censoring"
             )
+            if spec.follows_initiation():
+                self._drop(missing & (positions(starts) == 0), "no outcome at the first visit")
             self.censored = missing & self.keep
         available = self._check_availability() if spec.availability else self.keep.copy()
         for factor in self._plan.lags:
@@ -46,6 +48,8 @@ class Mask:
         for key in ("treatment", "outcome", *spec.number_columns()):
             if not (key == "outcome" and spec.censoring):
                 needed = available | (key in ("outcome", "weights"))
+                if spec.follows_initiation() and key != "weights":
+                    needed = ~self.censored
                 self._missing(self._plan.roles[key], is_missing(self._role(key)) & needed)
         if spec.weights:
             self._check_weights()
@@ -77,6 +81,9 @@ class Mask:
             begun = running_sums(1.0 * self.keep, starts) > 0
             broken = running_sums(1.0 * (begun & ~self.keep), starts) > 0
             self._drop(broken, "after a gap in the subject's history")
+            if self._plan.spec.follows_initiation():
+                earlier = running_sums(1.0 * (~begun & (self._numbers("treatment") > 0)), starts)
+                self._drop(earlier > 0, "treated before the subject's first usable row")
         self.dropped = +self.dropped
         reasons = [f"{n:,} ({why})" for why, n in self.dropped.items() if why != UNAVAILABLE]
         if not self.keep.any():

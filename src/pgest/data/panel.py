@@ -23,6 +23,7 @@ class Panel:
     step       integer time steps since the sample's first time, increasing within a subject
     available  0.0 or 1.0; only with both `availability` and `censoring`, since otherwise
                unavailable rows are left out
+    final      0.0 or 1.0; only where the outcome counts on a subject's last row alone
     and one for each key of `Spec.number_columns()`.
     """
 

@@ -64,7 +64,7 @@ def make_plan(spec: Spec, source: Source) -> Plan:
     factors: dict[str, Factor] = {}
     for key, terms in lists.items():
         for factor in (factor for term in terms for factor in term):
-            _check_factor(factor, key, roles)
+            _check_factor(factor, roles, _known_too_late(spec, key))
             factors.setdefault(factor.variable, factor)
     return Plan(spec, roles, lists, factors)
 
@@ -79,9 +79,14 @@ def _check_roles(roles: dict[str, str]) -> None:
                 )
 
 
-def _check_factor(factor: Factor, key: str, roles: dict[str, str]) -> None:
+def _known_too_late(spec: Spec, key: str) -> list[str]:
+    """The roles whose value on the same row cannot enter the list of terms `key`."""
+    return ["outcome"] * (not spec.follows_initiation()) + ["treatment"] * (key != "censoring")
+
+
+def _check_factor(factor: Factor, roles: dict[str, str], too_late: list[str]) -> None:
     present = columns_of(factor.expression, lagged=False)
-    for role in ("outcome",) if key == "censoring" else ("outcome", "treatment"):
+    for role in too_late:
         if roles[role] in present:
             raise term_error(
                 factor.name,

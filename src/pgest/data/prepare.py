@@ -17,6 +17,7 @@ from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, Chunk, Sample
 from pgest.data.store import Scratch, Store, StoredChunk
 from pgest.errors import EstimationError, InputError
 from pgest.spec.base import Spec
+from pgest.subjects import to_rows
 from pgest.terms.design import Variables
 from pgest.terms.evaluate import Evaluator, Labels, Values
 from pgest.terms.learn import learn_designs
@@ -45,14 +46,17 @@ def prepare(
     disk = Scratch(scratch) if _must_stream(plan, source, memory_limit, warnings) else None
     read = read_plan(plan, source, Store(disk), warnings)
     _warn_of_times(plan, read, warnings)
+    final = _final_rows(plan, read)
     evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
     mask = Mask(plan, read, source, evaluator)
     mask.check_roles()
     text_columns = list(read.columns.levels)
     roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
     mask.finish(warnings)
+    if final is not None:
+        roles["final"] = 1.0 * final
     for name, factor in plan.factors.items():
-        if factor.expression.kind == "column":
+        if name not in variables.arrays:
             read.columns.move(factor.expression.text, variables, name)
     read.columns.clear()
     starts = _keep_rows(mask.keep, read.order.starts, roles, variables)
@@ -65,6 +69,7 @@ def prepare(
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
     sample = Sample(chunks, designs, len(starts) - 1, int(starts[-1]), read.arms, float(weight))
     summary = _describe(plan, read, mask, starts, roles) | {
+        "final_outcome": final is not None,
         "text_columns": text_columns,
         "designs": {name: design.to_json() for name, design in designs.items()},
     }
@@ -99,6 +104,22 @@ def _warn_of_times(plan: Plan, read: Read, warnings: list[str]) -> None:
             )
 
 
+def _final_rows(plan: Plan, read: Read) -> Bools | None:
+    """Each subject's last row, where only that has an outcome. The other rows are given one."""
+    wanted, starts, name = plan.spec.outcome_rows(), read.order.starts, plan.roles["outcome"]
+    if wanted == "every" or starts[-1] == len(starts) - 1:
+        return None
+    outcome = read.columns[name]
+    assert isinstance(outcome, np.ndarray)
+    last = np.isin(np.arange(starts[-1]), starts[1:] - 1)
+    repeated = np.isnan(outcome) | (outcome == to_rows(outcome[last], starts))
+    if wanted == "auto" and not repeated.all():
+        return None
+    if name not in plan.term_columns:
+        read.columns[name] = np.where(last, outcome, 0)
+    return last
+
+
 def _roles(plan: Plan, read: Read) -> Store:
     spec, roles = plan.spec, Store(read.columns.scratch)
     treatment = read.columns[plan.roles["treatment"]]
@@ -117,10 +138,14 @@ def _roles(plan: Plan, read: Read) -> Store:
 def _variables(plan: Plan, read: Read, evaluator: Evaluator, mask: Mask) -> Store:
     """Check every variable, and return those that are not simply a column."""
     variables = Store(read.columns.scratch)
+    # Nothing is known on such a censored row, and nothing is used, so the row before stands in.
+    stands_in = plan.spec.follows_initiation() and mask.censored.any()
     for name, factor in plan.factors.items():
         values = evaluator.values(factor.expression)
+        if stands_in:
+            values = values[np.arange(len(mask.keep)) - mask.censored]
         mask.check_variable(factor, values)
-        if factor.expression.kind != "column":
+        if stands_in or factor.expression.kind != "column":
             variables[name] = values
     for (expression, text), occurs in evaluator.compared.items():
         if not occurs:

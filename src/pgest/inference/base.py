@@ -32,9 +32,13 @@ class Request:
 
 @dataclass(frozen=True)
 class Answer:
-    """`meaning` says what the intervals promise. `settings` are the options that had a say."""
+    """`meaning` says what the intervals promise. `settings` are the options that had a say.
+
+    `others` are the regions under other variances, to be shown side by side.
+    """
 
     region: Region
     meaning: str
     settings: Json
     covers_dropped_terms: bool
+    others: dict[str, Region] = field(default_factory=dict)

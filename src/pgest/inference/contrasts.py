@@ -4,18 +4,18 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from pgest.arrays import Json
 from pgest.data.new_rows import profile_row
 from pgest.errors import InputError, some, suggest
-from pgest.models.targets import Target
+from pgest.models.targets import Comparison, Target
 from pgest.spec.base import Inference
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
-def user_targets(options: Inference, targets: Sequence[Target], summary: Json) -> list[Target]:
+def user_targets(
+    options: Inference, targets: Sequence[Target], comparisons: Sequence[Comparison], summary: Json
+) -> list[Target]:
     terms = {t.name: t.weights for t in targets if t.kind == "term" and t.scale == "identity"}
     found = []
     for name, given in options.contrasts.items():
@@ -28,14 +28,10 @@ def user_targets(options: Inference, targets: Sequence[Target], summary: Json) -
             raise InputError(f"The contrast '{name}' is empty.", "Give a term a finite weight.")
         found.append(Target(name, row, "derived"))
     for name, values in options.profiles.items():
-        design = summary["designs"].get("modifiers")
-        if design is None or len(design["columns"]) != len(terms):
-            raise InputError(
-                f"The profile '{name}' needs a model whose terms are the effect and its modifiers.",
-                "Use a contrast instead.",
-            )
-        row = profile_row(summary, "modifiers", values)
-        found.append(Target(name, np.pad(row, (0, len(targets[0].weights) - len(row))), "derived"))
+        row = profile_row(summary, "modifiers", values)[None]
+        for one in comparisons:
+            label = name if len(comparisons) == 1 else f"{name} [{one.arm} vs {one.against}]"
+            found.append(Target(label, one.weights(row, len(targets[0].weights))[0], "derived"))
     names = [target.name for target in (*targets, *found)]
     for target in found:
         if names.count(target.name) > 1:

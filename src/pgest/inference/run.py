@@ -18,7 +18,7 @@ from pgest.inference.sandwich import sandwich
 from pgest.inference.simultaneous import simultaneous
 from pgest.inference.upos import upos
 from pgest.models.base import Model
-from pgest.models.targets import Target, weight_matrix
+from pgest.models.targets import Comparison, Target, weight_matrix
 
 METHODS: dict[str, Callable[[Request], Answer]] = {
     "sandwich": sandwich,
@@ -41,11 +41,13 @@ def require_method(method: str, model: Model, name: str) -> None:
         )
 
 
-def infer(method: str, request: Request, targets: Sequence[Target]) -> Json:
+def infer(
+    method: str, request: Request, targets: Sequence[Target], comparisons: Sequence[Comparison]
+) -> Json:
     """The content of inference-METHOD.json. Its `terms` are the rows of the CSV file."""
     options, warnings = request.options, request.warnings
     require_method(method, request.model, request.problem.spec.model)
-    own = user_targets(options, targets, request.problem.summary)
+    own = user_targets(options, targets, comparisons, request.problem.summary)
     answer = METHODS[method](request)
     if "draws" in answer.settings and options.draws * (1 - options.level) < TAIL_DRAWS - 1e-6:
         warnings.append(
@@ -71,6 +73,10 @@ def infer(method: str, request: Request, targets: Sequence[Target]) -> Json:
         "terms": [row for target, row in shown if target.kind != "summary"],
         "summaries": [row for target, row in shown if target.kind == "summary"],
         "joint_test": joint,
+        "variances": {
+            name: _rows(region, [t for t in every if t.selected and t.kind != "summary"], "none")
+            for name, region in answer.others.items()
+        },
         "contrasts": options.contrasts,
         "profiles": options.profiles,
         "region": answer.region.to_json(),

@@ -3,19 +3,32 @@
 import numpy as np
 
 from pgest.arrays import Floats
+from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
-from pgest.inference.regions import Normal
-from pgest.inference.small_sample import correction
+from pgest.inference.regions import Normal, Region
+from pgest.inference.small_sample import Correction, correction
 from pgest.models.system import System
 
 
 def sandwich(request: Request) -> Answer:
     system, options = request.system, request.options
     small = correction(system, options.small_sample)
-    covariance = system.sums(small.leverage).covariance(
-        _bread(system, options.variance), options.variance
-    )
-    region = Normal(request.effects, options.level, small.factor * covariance, small.dof)
+    sums = system.sums(small.leverage)
+
+    def region(variance: str, used: Correction) -> Normal:
+        own = sums if used.leverage == small.leverage else system.sums(used.leverage)
+        covariance = own.covariance(_bread(system, variance), variance)
+        return Normal(request.effects, options.level, used.factor * covariance, used.dof)
+
+    others: dict[str, Region] = {}
+    if request.model.compares_variances:
+        for variance in ("conservative", "projected", "stacked"):
+            try:
+                others[variance] = region(variance, small)
+            except EstimationError as error:
+                request.warnings.append(f"The {variance} variance is not given. {error.cause}")
+        if small.name == "none":
+            others[f"{options.variance}, df"] = region(options.variance, correction(system, "df"))
     meaning = "Each interval holds on its own, for a model that was chosen beforehand."
     if request.was_selected:
         meaning = (
@@ -23,7 +36,7 @@ def sandwich(request: Request) -> Answer:
             "to be too narrow. To publish, use a method that is valid after selection."
         )
     settings = {"variance": options.variance, "small_sample": small.name}
-    return Answer(region, meaning, settings, covers_dropped_terms=False)
+    return Answer(region(options.variance, small), meaning, settings, False, others)
 
 
 def _bread(system: System, variance: str) -> Floats:
@@ -35,4 +48,5 @@ def _bread(system: System, variance: str) -> Floats:
         among |= np.diag(ridge) > 0
     if variance != "stacked" and system.effect_block:
         among[k:] = False
-    return system.inverse_jacobian(among, ridge)[:k]
+    bread = system.inverse_jacobian(among, ridge)[:k]
+    return bread if system.derived is None else np.vstack([bread, system.derived @ bread])

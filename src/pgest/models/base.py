@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 from pgest.arrays import Columns, Floats, Json
 from pgest.data.sample import Sample
 from pgest.models.system import System
-from pgest.models.targets import Target
+from pgest.models.targets import Comparison, Target
 from pgest.spec.base import Spec
 
 S_co = TypeVar("S_co", bound=Spec, covariant=True)
@@ -37,7 +37,8 @@ class Estimate:
 
     `nuisance` holds the other coefficients, by part and term, in the data's units. `state` is all
     that `Model.system` needs. `details` and `diagnostics` go into fit.json as they are. `notes`
-    (sentences) and `tables` (by title) are shown under the estimates.
+    (sentences) and `tables` (by title) are shown under the estimates. `comparisons` are needed
+    only where the effect is not simply that of treatment, H·ψ.
     """
 
     effects: Floats
@@ -51,6 +52,7 @@ class Estimate:
     notes: list[str] = field(default_factory=list)
     tables: dict[str, Columns] = field(default_factory=dict)
     diagnostics: Json = field(default_factory=dict)
+    comparisons: list[Comparison] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,12 @@ class Model:
     """`fit(problem, warnings, diagnose)` skips its diagnostics on a resample or in a study.
 
     `system(problem, state)` rebuilds the equations of a stored fit. `methods` are the inference
-    methods that apply. `describe(spec)` says in a line what is fitted.
+    methods that apply. `describe(spec)` says in a line what is fitted. With
+    `compares_variances`, the sandwich gives its variances side by side.
     """
 
     fit: Callable[[Problem[Any], list[str], bool], Estimate]
     system: Callable[[Problem[Any], Json], System] | None
     methods: tuple[str, ...]
     describe: Callable[[Any], str]
+    compares_variances: bool = False

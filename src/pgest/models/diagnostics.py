@@ -11,6 +11,9 @@ from pgest.numerics.sandwich import RowEquations
 
 BINS = 20
 EXTREME = 0.01
+# The shares of rows with extreme propensities that pass without a word. Overlap weights make
+# little of such rows, which cost precision and no more. Inverse weights make much of them.
+UNDER_OVERLAP_WEIGHTS, UNDER_INVERSE_WEIGHTS = 0.2, 0.01
 IMBALANCE = 0.1
 FEW_ROWS = 8
 SUBJECTS_PER_TERM = 5

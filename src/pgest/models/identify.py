@@ -1,11 +1,14 @@
 """Which terms are penalized, and refusals for those that the data cannot tell apart."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.errors import EstimationError, some
+from pgest.models.base import Problem
+from pgest.numerics.glm import NoMaximumError
 from pgest.numerics.linalg import first_dependence
 from pgest.terms.design import Design
 
@@ -25,6 +28,32 @@ def require_rows(n_rows: int, n_columns: int, where: str, remedy: str) -> None:
             f"{n_rows:,} rows cannot identify the {n_columns:,} unpenalized terms of {where}.",
             remedy,
         )
+
+
+def separation(
+    error: NoMaximumError, names: Sequence[str], where: str, remedy: str
+) -> EstimationError:
+    """Name the terms along which the likelihood keeps rising."""
+    pull = np.abs(error.direction) * [name != "Intercept" for name in names]
+    order = np.argsort(-pull)[: (pull > 0.1 * pull.max()).sum()]
+    culprits = some(list(dict.fromkeys(f"'{names[j]}'" for j in order))) or "the intercept"
+    return EstimationError(
+        f"There is separation in {where}: some rows are predicted perfectly by {culprits}.", remedy
+    )
+
+
+def require_events(problem: Problem[Any], sums: Floats) -> None:
+    """Refuse an arm whose count or binary outcome never varies. `sums` (H, 2) are Σy and Σ(1 − y)
+    in each arm, with y as a share of the trials.
+    """
+    for arm, (events, others) in zip(problem.sample.arms, sums, strict=True):
+        if events == 0 or (others == 0 and problem.spec.family != "poisson"):
+            raise EstimationError(
+                f"The arm '{arm}' has {'only' if events else 'no'} events in "
+                f"'{problem.spec.outcome}'. That is separation: a ratio is 0 or infinite, and no "
+                "large-sample interval holds.",
+                "Report the counts, or use an exact or Bayesian method for sparse data.",
+            )
 
 
 def candidate_terms(designs: Mapping[str, Design]) -> Ints:

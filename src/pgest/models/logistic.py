@@ -8,8 +8,7 @@ import numpy as np
 
 from pgest.arrays import Floats
 from pgest.data.sample import CHUNK_ROWS, Block, Sample
-from pgest.errors import EstimationError, some
-from pgest.models.identify import require_independent, require_rows
+from pgest.models.identify import require_independent, require_rows, separation
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import weighted_gram
 from pgest.numerics.sandwich import NuisanceTerms
@@ -48,7 +47,7 @@ class LogisticRows:
     def terms(self, cross: Floats) -> NuisanceTerms:
         """The scores Σ w(y − p)x − ridge·β by subject, with `cross` (p, q), Σ ∂U₁/∂β."""
         y, weights = self.model.response(self.block)
-        p, shrink = self.probability, _slopes(self.model.ridge, len(self.model.beta))
+        p, shrink = self.probability, slope_ridge(self.model.ridge, len(self.model.beta))
         scores = subject_sums(self.x * (weights * (y - p))[:, None], self.block.starts)
         information = weighted_gram(self.x, weights * p * (1 - p)) + len(scores) * np.diag(shrink)
         return NuisanceTerms(scores - shrink * self.model.beta, information, cross)
@@ -59,7 +58,7 @@ def fit_logistic(
 ) -> Logistic:
     """Maximize the likelihood less ridge·‖slopes‖²/2. `what` and `remedy` word the errors."""
     names = sample.designs[design].columns
-    shrink = _slopes(ridge, len(names))
+    shrink = slope_ridge(ridge, len(names))
     if not ridge:
         require_rows(sample.n_rows, len(names), what, remedy)
     start = _first_guess(sample, design, response, shrink)
@@ -72,13 +71,7 @@ def fit_logistic(
     try:
         beta = maximize(evaluate, start, shrink)
     except NoMaximumError as error:
-        pull = np.abs(error.direction[1:])
-        order = np.argsort(-pull)[: (pull > 0.1 * pull.max(initial=0)).sum()]
-        culprits = some([f"'{names[j + 1]}'" for j in order]) or "the intercept"
-        raise EstimationError(
-            f"There is separation in {what}: some rows are predicted perfectly by {culprits}.",
-            remedy,
-        ) from None
+        raise separation(error, names, what, remedy) from None
     return Logistic(design, response, beta, ridge / sample.n_subjects)
 
 
@@ -102,5 +95,6 @@ def _block_curvature(design: str, response: Response, beta: Floats, block: Block
     return curvature(FAMILIES["binomial"], block.matrix(design), *response(block), beta)
 
 
-def _slopes(ridge: float, size: int) -> Floats:
+def slope_ridge(ridge: float, size: int) -> Floats:
+    """(size,): the ridge on every coefficient but the intercept."""
     return ridge * (np.arange(size) > 0)

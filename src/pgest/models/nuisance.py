@@ -42,8 +42,9 @@ class Nuisance:
         sample: Sample,
         warnings: list[str],
         treated: Response = treated_when_available,
+        stays: Response = uncensored,
     ) -> "Nuisance":
-        """`treated` says which rows the propensity model describes."""
+        """`treated` and `stays` say which rows the propensity and censoring models describe."""
         propensity: Logistic | float | None = spec.propensity.value
         if not spec.propensity.known:
             ridge = spec.propensity.ridge if spec.propensity.penalty == "ridge" else 0.0
@@ -52,18 +53,25 @@ class Nuisance:
         censoring = None
         if spec.censoring and sample.total(lambda block: int(np.isnan(block.outcome).sum())):
             what = "the censoring model"
-            censoring = fit_logistic(sample, "censoring", uncensored, what, CENSORING_REMEDY)
+            censoring = fit_logistic(sample, "censoring", stays, what, CENSORING_REMEDY)
         elif spec.censoring:
-            warnings.append("No outcome is missing, so no censoring weights were needed.")
+            warnings.append(
+                "No outcome is missing, so there are no censoring weights. For a subject who left, "
+                "add a row with an empty outcome."
+            )
         return cls(propensity, censoring)
 
     @classmethod
     def from_json(
-        cls, spec: Spec, stored: Json, treated: Response = treated_when_available
+        cls,
+        spec: Spec,
+        stored: Json,
+        treated: Response = treated_when_available,
+        stays: Response = uncensored,
     ) -> "Nuisance":
         fitted = {
             name: Logistic(name, response, np.array(stored[name]["beta"]), stored[name]["ridge"])
-            for name, response in (("propensity", treated), ("censoring", uncensored))
+            for name, response in (("propensity", treated), ("censoring", stays))
             if name in stored
         }
         return cls(fitted.get("propensity", spec.propensity.value), fitted.get("censoring"))
@@ -126,13 +134,21 @@ class NuisanceRows:
         """The nuisance part of equations Σ instrument·residual, whose rows carry `weights`.
 
         Shapes (N, p) and (N,). `cross` (p, q) is their derivative in the propensity model's β,
-        or None if that is known. A log censoring weight has the derivative −Σ (1 − p)·x.
+        or None if that is known.
         """
-        parts = []
-        if self.propensity and cross is not None:
-            parts.append(self.propensity.terms(cross))
+        censoring = None
         if self.censoring:
-            steps = self.censoring.x * (1 - self.censoring.probability)[:, None]
-            slopes = running_sums(steps, self.block.starts) * residual[:, None]
-            parts.append(self.censoring.terms(-instrument.T @ slopes))
-        return NuisanceTerms.join(parts, len(self.block.sizes), instrument.shape[1])
+            slopes = running_sums(self.censoring_slopes(), self.block.starts) * residual[:, None]
+            censoring = instrument.T @ slopes
+        return self.join(cross, censoring, instrument.shape[1])
+
+    def censoring_slopes(self) -> Floats:
+        """(N, q): the derivative of −log P(uncensored) in β, which is −(1 − p)·x."""
+        assert self.censoring
+        return self.censoring.x * (self.censoring.probability - 1)[:, None]
+
+    def join(self, propensity: Floats | None, censoring: Floats | None, p: int) -> NuisanceTerms:
+        """From the derivatives (p, q) of p equations in each fitted model's β."""
+        pairs = ((self.propensity, propensity), (self.censoring, censoring))
+        parts = [model.terms(cross) for model, cross in pairs if model and cross is not None]
+        return NuisanceTerms.join(parts, len(self.block.sizes), p)

@@ -6,6 +6,10 @@ from pgest.models.base import Model
 
 MODULES = {
     "snmm": "pgest.models.snmm.model",
+    "rule": "pgest.models.rule.model",
+    "sparse-ipw": "pgest.models.sparse_ipw.model",
+    "msm": "pgest.models.msm.model",
+    "initiation": "pgest.models.initiation.model",
 }
 
 

@@ -26,6 +26,7 @@ class System:
     modifiers. `ridge` (k, k) is nE, the penalty's part of the bread of the `projected` variance.
     With `effect_block`, the `conservative` and `projected` variances take the other p − k
     parameters as known. `known` is the score and Jacobian at θ, if the fit already has them.
+    `derived` (d, k) is the derivative of any further effects, which follow the k in the results.
     """
 
     sample: Sample
@@ -38,6 +39,7 @@ class System:
     effect_block: bool = False
     ridge: Floats | None = None
     known: tuple[Floats, Floats] | None = None
+    derived: Floats | None = None
 
     @property
     def score(self) -> Floats:

@@ -1,8 +1,8 @@
 """The quantities that a fit reports, each a combination of the model's effect parameters."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from pgest.terms.design import Design
 
 AVERAGE_EFFECT = "Average effect"
 
-SCALES = {"identity": lambda x: x, "exp": np.exp, "expit": expit}
+RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
+
+SCALES: dict[str, Callable[[Any], Any]] = {"identity": lambda x: x, "exp": np.exp, "expit": expit}
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Target:
 
     def transform(self, value: float) -> float:
         with np.errstate(over="ignore"):
-            return float(SCALES[self.scale](np.float64(value)))  # type: ignore[no-untyped-call]
+            return float(SCALES[self.scale](np.float64(value)))
 
     def value(self, effects: Floats) -> float:
         return self.transform(float(self.weights @ effects)) + 0.0
@@ -48,6 +50,22 @@ class Target:
         weights = np.zeros(n_effects)
         weights[stored["on"]] = stored["weights"]
         return cls(**{key: stored[key] for key in stored if key != "on"} | {"weights": weights})
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The effect of `arm` against `against` in a row with modifiers h is Σ blocks[g]·h′ψ_g,
+    where ψ_g is the g-th run of len(h) effects.
+    """
+
+    arm: str
+    against: str
+    blocks: Sequence[float] = (1.0,)
+
+    def weights(self, rows: Floats, n_effects: int) -> Floats:
+        """(N, k) for the modifiers' design (N, m)."""
+        joined = np.hstack([block * rows for block in self.blocks])
+        return np.pad(joined, ((0, 0), (0, n_effects - joined.shape[1])))
 
 
 def weight_matrix(targets: Sequence[Target]) -> Floats:
@@ -64,6 +82,21 @@ def blip_targets(treatment: str, design: Design, active: Bools, mean_row: Floats
         for name, weights, on, group in zip(names, design.to_raw(), active, groups, strict=True)
     ]
     return [*terms, Target(AVERAGE_EFFECT, mean_row, kind="summary")]
+
+
+def as_ratios(targets: Sequence[Target], family: str) -> list[Target]:
+    """Under a log or logit link, each target again as a rate ratio or an odds ratio."""
+    return [
+        replace(
+            target,
+            name=f"{target.name} ({RATIOS[family]})",
+            kind="summary" if target.kind == "summary" else "derived",
+            scale="exp",
+            modifier=None,
+        )
+        for target in targets
+        if family in RATIOS
+    ]
 
 
 def raw_coefficients(design: Design, standardized: Floats) -> dict[str, float]:

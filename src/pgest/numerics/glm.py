@@ -18,23 +18,41 @@ def expit(eta: Floats) -> Floats:
         return 1 / (1 + np.exp(-eta))
 
 
-def _softplus(eta: Floats) -> Floats:
+def softplus(eta: Floats) -> Floats:
     return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+
+
+def logit(p: Floats) -> Floats:
+    return np.log(p) - np.log1p(-p)
+
+
+def _x_log_x(x: Floats) -> Floats:
+    return x * np.log(np.where(x > 0, x, 1))
 
 
 @dataclass(frozen=True)
 class Family:
-    """The log-likelihood is y·η − cumulant(η); the mean and variance are its derivatives."""
+    """`loglik(y, η)` leaves out terms in y alone, and `saturated(y)` is its largest value."""
 
-    cumulant: Callable[[Floats], Floats]
+    loglik: Callable[[Floats, Floats], Floats]
+    saturated: Callable[[Floats], Floats]
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]  # as a function of the mean
 
 
 FAMILIES = {
-    "gaussian": Family(lambda eta: eta**2 / 2, lambda eta: eta, np.ones_like),
-    "binomial": Family(_softplus, expit, lambda mu: mu * (1 - mu)),
-    "poisson": Family(np.exp, np.exp, lambda mu: mu),
+    "gaussian": Family(
+        lambda y, eta: -((y - eta) ** 2) / 2, np.zeros_like, lambda eta: eta, np.ones_like
+    ),
+    "binomial": Family(
+        lambda y, eta: y * eta - softplus(eta),
+        lambda y: _x_log_x(y) + _x_log_x(1 - y),
+        expit,
+        lambda mu: mu * (1 - mu),
+    ),
+    "poisson": Family(
+        lambda y, eta: y * eta - np.exp(eta), lambda y: _x_log_x(y) - y, np.exp, lambda mu: mu
+    ),
 }
 
 
@@ -57,21 +75,49 @@ class NoMaximumError(ArithmeticError):
 def curvature(
     family: Family, x: Floats, y: Floats, weights: Floats, beta: Floats, offset: Floats | float = 0
 ) -> Curvature:
-    """Σ w·(y·η − b(η)) and its derivatives at η = Xβ + offset, for X (N, p)."""
+    """Σ w·loglik(y, η) and its derivatives at η = Xβ + offset, for X (N, p)."""
     eta = x @ beta + offset
     with np.errstate(over="ignore", invalid="ignore"):
         mu = family.mean(eta)
-        value = float(weights @ (y * eta - family.cumulant(eta)))
+        value = float(weights @ family.loglik(y, eta))
         information = weighted_gram(x, weights * family.variance(mu))
         return Curvature(value, x.T @ (weights * (y - mu)), information)
 
 
+def softmax(x: Floats, beta: Floats) -> Floats:
+    """P(arm) (N, H) for X (N, q) and β ((H − 1)·q,), the log odds against the first arm."""
+    eta = np.hstack([np.zeros((len(x), 1)), x @ beta.reshape(-1, x.shape[1]).T])
+    odds = np.exp(eta - eta.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def multinomial_curvature(x: Floats, arms: Floats, weights: Floats, beta: Floats) -> Curvature:
+    """Σ w·log P(own arm) and its derivatives, for the indicators `arms` (N, H)."""
+    p, q = softmax(x, beta), x.shape[1]
+    spread = by_arm(p[:, 1:], x)
+    information = -weighted_gram(spread, weights)
+    for first in range(0, len(beta), q):
+        own = slice(first, first + q)
+        information[own, own] += spread[:, own].T @ (x * weights[:, None])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = float(weights @ np.log((p * arms).sum(axis=1)))
+    return Curvature(value, (((arms - p)[:, 1:].T * weights) @ x).ravel(), information)
+
+
+def by_arm(factors: Floats, x: Floats) -> Floats:
+    """(N, H·q): X (N, q) times each column of `factors` (N, H), side by side."""
+    return (factors[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+
 def maximize(
-    evaluate: Callable[[Floats], Curvature], start: Floats, ridge: Floats | float = 0
+    evaluate: Callable[[Floats], Curvature],
+    start: Floats,
+    ridge: Floats | float = 0,
+    quadratic: bool = False,
 ) -> Floats:
     """The β (p,) that maximizes a concave `evaluate(β).value` − Σ ridge·β²/2.
 
-    The columns should be of unit scale, since the tolerance is on β.
+    The columns should be of unit scale, since the tolerance is on β. A `quadratic` takes one step.
     """
 
     def penalized(beta: Floats) -> Curvature:
@@ -87,7 +133,7 @@ def maximize(
         if not np.isfinite(step).all():
             break
         size = np.abs(step).max()
-        if size < TOLERANCE:
+        if size < TOLERANCE or quadratic:
             return beta + step
         direction = step
         if count > 10 and size > 0.01 and here.score @ step < 1e-8:

@@ -3,7 +3,10 @@
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.numerics.linalg import solve_each
 from pgest.numerics.penalties import Groups
+
+SUPPORT_STEPS = 10
 
 
 def solve_lasso(
@@ -47,3 +50,45 @@ def solve_lasso(
             if not (moved > tolerance).any():
                 break
     return x.transpose(0, 2, 1) + 0.0, moved <= tolerance
+
+
+def solve_warm(
+    matrix: Floats, target: Floats, thresholds: Floats, start: Floats, groups: Groups, slack: Floats
+) -> Floats | None:
+    """One problem of `solve_lasso`, (p, p) and (p,), whose equations must hold within `slack` (p,).
+
+    A start near the solution nearly has its support, where a few Newton steps finish the work.
+    Sweeps are made only until that is so. None if it never is.
+    """
+    x = start
+    for sweeps in 2 ** np.arange(12):
+        if (found := _on_support(matrix, target, thresholds, x, groups, slack)) is not None:
+            return found
+        b, t = target[None, None], thresholds[None, None]
+        x = solve_lasso(matrix[None], b, t, x[None, None], groups, 0, int(sweeps))[0][0, 0]
+    return None
+
+
+def _on_support(
+    matrix: Floats, target: Floats, t: Floats, start: Floats, groups: Groups, slack: Floats
+) -> Floats | None:
+    x, free = start.copy(), t == 0
+    for _ in range(SUPPORT_STEPS):
+        score, size = target - matrix @ x, groups.size(x)
+        pull = groups.size(score)
+        enters = (size == 0) & ~free & (pull > t + groups.mean(slack))
+        if enters.any():
+            length = groups.mean(np.diag(matrix))[enters]
+            x[enters] = (1 - t[enters] / pull[enters]) * score[enters] / length
+            score, size = target - matrix @ x, groups.size(x)
+        on = np.flatnonzero((size > 0) | free)
+        excess = (score - t * x / np.where(size > 0, size, 1))[on]
+        if not enters.any() and (np.abs(excess) <= slack[on]).all():
+            return x
+        whole = matrix if len(groups.starts) == len(x) else matrix + groups.hessian(x, t)
+        new = x.copy()
+        new[on] += solve_each(whole[on][None, :, on], excess[None, :, None])[0, :, 0]
+        if not np.isfinite(new).all():
+            break
+        x = np.where(free | (groups.mean(new * x) > 0), new, 0)
+    return None

@@ -33,7 +33,15 @@ PENALTIES: dict[str, Derivative] = {
     "mcp": mcp,
     "lasso": lasso,
     "adaptive-lasso": lasso,
+    "group-lasso": lasso,
+    "elastic-net": lasso,
 }
+
+
+def bend(derivative: Derivative, t: Floats, lam: Floats) -> Floats:
+    """q′(t, λ). Every q is linear in pieces, so a small difference is exact off their ends."""
+    step = 1e-6 * np.where(t > 0, t, 1)
+    return (derivative(t + step, lam) - derivative(t, lam)) / step
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,13 @@ class Groups:
             return np.abs(values)
         return np.sqrt(self.mean(values**2))
 
+    def hessian(self, values: Floats, slope: Floats, bend: Floats | float = 0) -> Floats:
+        """(m, m): the derivative of q·x/size(x), from q and q′ at the groups' sizes (m,).
 
-def geometric_grid(largest: float, count: int, min_ratio: float) -> Floats:
-    """`count` values from `largest` down to `largest`·`min_ratio`, evenly spaced in the log."""
-    return np.asarray(largest * np.geomspace(1, min_ratio, count))
+        In a group it is (q/size)(I − uu′) + q′uu′, with u = x/‖x‖. It is 0 where x is.
+        """
+        size = self.size(values)
+        size = np.where(size > 0, size, np.inf)
+        u = values / size / np.sqrt(np.repeat(self.sizes, self.sizes))
+        along = np.outer(u, u) * (self.labels[:, None] == self.labels)
+        return (slope / size)[:, None] * (np.eye(len(u)) - along) + (bend * along.T).T

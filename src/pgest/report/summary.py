@@ -83,7 +83,7 @@ def estimates_table(results: Results) -> TextTable:
     rows = [
         [term, number(estimate)]
         for part, term, estimate, selected in zip(*table.values(), strict=True)
-        if part == "blip" and selected
+        if part in ("blip", "derived") and selected
     ]
     if (average := results.fit["average_effect"]) is not None:
         rows.append(["Average effect", number(average)])

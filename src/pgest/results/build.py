@@ -9,7 +9,7 @@ import pyarrow
 from pgest import __version__
 from pgest.arrays import Columns, Json
 from pgest.models.base import Estimate, Problem
-from pgest.models.targets import AVERAGE_EFFECT, Target, weight_matrix
+from pgest.models.targets import AVERAGE_EFFECT, Comparison, Target, weight_matrix
 from pgest.results.formats import to_plain
 from pgest.results.record import FORMAT_VERSION, Results
 from pgest.spec.base import Spec
@@ -24,6 +24,7 @@ def build_results(
     """`source` names the data and gives its hash."""
     terms = [target for target in estimate.targets if target.kind == "term"]
     average = [t.value(estimate.effects) for t in estimate.targets if t.name == AVERAGE_EFFECT]
+    arms = problem.sample.arms
     fit = {
         "format_version": FORMAT_VERSION,
         "model": problem.spec.model,
@@ -49,6 +50,7 @@ def build_results(
         "data": source | problem.summary,
         "effects": estimate.effects,
         "targets": [target.to_json() for target in estimate.targets],
+        "comparisons": [vars(c) for c in estimate.comparisons or [Comparison(arms[1], arms[0])]],
         "state": estimate.state,
     }
     tables = {"coefficients": _coefficients(estimate, terms), **_path_tables(estimate, terms)}
@@ -66,6 +68,8 @@ def _with_defaults(spec: Spec) -> Json:
 
 def _coefficients(estimate: Estimate, terms: list[Target]) -> Columns:
     rows = [("blip", term.name, term.value(estimate.effects), term.selected) for term in terms]
+    derived = (target for target in estimate.targets if target.kind == "derived")
+    rows += [("derived", t.name, t.value(estimate.effects), t.selected) for t in derived]
     for part, values in estimate.nuisance.items():
         rows += [(part, term, value, value != 0) for term, value in values.items()]
     names = ("part", "term", "estimate", "selected")

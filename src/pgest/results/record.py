@@ -14,7 +14,17 @@ from pgest.results.formats import csv_bytes, json_bytes, read_csv
 FORMAT_VERSION = 1
 TABLES = ("coefficients", "path", "path-coefficients")
 TEXT_COLUMNS = ("part", "term")
-FIT_KEYS = ("model", "selected", "spec", "data", "effects", "targets", "state", "warnings")
+FIT_KEYS = (
+    "model",
+    "selected",
+    "spec",
+    "data",
+    "effects",
+    "targets",
+    "comparisons",
+    "state",
+    "warnings",
+)
 
 
 @dataclass

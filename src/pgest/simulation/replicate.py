@@ -1,16 +1,23 @@
 """One data set of a study: every spec and method on it, scored against the truth."""
 
+from collections.abc import Callable
 from statistics import fmean
+from typing import Any
+
+import numpy as np
 
 from pgest.analysis import Analysis, Resources
 from pgest.arrays import Json
 from pgest.data.files.memory import array_source
 from pgest.errors import EstimationError, InputError
+from pgest.numerics.glm import logit
 from pgest.simulation.designs import find_design
 from pgest.simulation.designs.base import Simulated
 from pgest.simulation.study_file import Scenario, Study
 
 FIT = ""  # in place of a method's label, for the scores of the fit itself
+# An error is scored on the scale of its standard error.
+LINKS: dict[str, Callable[[Any], Any]] = {"identity": float, "log": np.log, "logit": logit}
 
 
 def run_replicate(study: Study, scenario: Scenario, replicate: int) -> list[dict[str, Json]]:
@@ -77,10 +84,9 @@ def _score_method(analysis: Analysis, data: Simulated, options: Json) -> Json:
         metrics["joint_test_rejects"] = float(result["joint_test"]["p_value"] < 1 - result["level"])
     terms = {
         row["term"]: {
-            "error": row["estimate"] - truth[row["term"]],
+            "error": LINKS[row["scale"]](row["estimate"]) - LINKS[row["scale"]](truth[row["term"]]),
             "covers": float(covers[row["term"]]),
-            # The SE of a ratio is on another scale than its error.
-            "se": row["std_error"] if row["scale"] == "identity" else None,
+            "se": row["std_error"],
         }
         for row in rows
         if row["term"] in data.truth

@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from pgest import limits
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
@@ -20,7 +20,7 @@ def _short_for(key: str) -> BeforeValidator:
     return BeforeValidator(lambda v: v if isinstance(v, dict | BaseModel) else {key: v})
 
 
-Terms = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Terms = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
 
@@ -64,14 +64,17 @@ class Propensity(Section):
     penalty: Literal["none", "ridge"] = "none"
     ridge: Positive = 1.0
 
+    def sources(self) -> dict[str, object]:
+        return {"covariates": self.covariates, "column": self.column, "value": self.value}
+
     @property
     def known(self) -> bool:
-        return self.column is not None or self.value is not None
+        return self.covariates is None and any(x is not None for x in self.sources().values())
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if sum(x is not None for x in (self.covariates, self.column, self.value)) > 1:
-            raise ValueError("give only one of covariates, column and value")
+        if sum(x is not None for x in self.sources().values()) > 1:
+            raise ValueError(f"give only one of {', '.join(self.sources())}")
         if self.known and self.penalty != "none":
             raise ValueError("a known propensity is not fitted, so remove penalty")
         return self
@@ -88,7 +91,7 @@ class Grid(Section):
 
 Lambdas = Annotated[
     tuple[Annotated[float, Field(ge=0)], ...],
-    BeforeValidator(_as_list),
+    BeforeValidator(as_list),
     Field(min_length=1, max_length=limits.GRID_SIZE),
 ]
 Method = Literal[
@@ -105,7 +108,7 @@ METHOD_ALIASES = {"naive": "sandwich", "uposi": "upos", "onestep": "onestep-dant
 
 
 def _main_names(value: Any) -> Any:
-    return [METHOD_ALIASES.get(m, m) if isinstance(m, str) else m for m in _as_list(value) or ()]
+    return [METHOD_ALIASES.get(m, m) if isinstance(m, str) else m for m in as_list(value) or ()]
 
 
 class Inference(Section):
@@ -137,6 +140,9 @@ class Spec(Section):
     missing: Literal["error", "drop"] = "error"
     model: str = "snmm"
     family: Literal["gaussian", "poisson", "binomial"] = "gaussian"
+    correlation: str = "independence"
+    penalty: str = "none"
+    goal: Literal["maximize", "minimize"] = "maximize"
     inference: Inference = Inference()
     seed: int = Field(1, ge=0, lt=2**63)
     output: str = "pgest-results"
@@ -171,8 +177,21 @@ class Spec(Section):
         """Whether a subject's rows are of use only up to the first that is dropped."""
         return False
 
+    def follows_initiation(self) -> bool:
+        """Whether only the first treatment counts, and a row's outcome precedes its treatment."""
+        return False
+
+    def outcome_rows(self) -> Literal["auto", "every", "last"]:
+        """Which of a subject's rows have an outcome."""
+        return "every"
+
     def fixed_trials(self) -> int:
         return 1
+
+    def _refuse(self, *keys: str) -> None:
+        for key in keys:
+            if getattr(self, key):
+                raise ValueError(f"model: {self.model} does not take {key}; remove it")
 
 
 class PenalizedSpec(Spec):
@@ -181,3 +200,7 @@ class PenalizedSpec(Spec):
     lambda_: Literal["auto"] | Grid | Lambdas = Field("auto", alias="lambda")
     standardize: bool = True
     folds: int = Field(5, ge=2, le=limits.FOLDS)
+
+    def min_ratio(self) -> float:
+        """The automatic grid's smallest λ, over its largest."""
+        return (self.lambda_ if isinstance(self.lambda_, Grid) else Grid()).min_ratio

@@ -21,7 +21,7 @@ SPECS = {
     "initiation": ("initiation", "InitiationSpec"),
 }
 SHORT_FORMS = {"data": "path", "time": "column", "treatment": "column"}
-PROPENSITY_SOURCES = ("covariates", "column", "value")
+PROPENSITY_SOURCES = ("covariates", "column", "value", "columns", "values")
 
 
 def load_spec(
@@ -38,7 +38,34 @@ def load_spec(
         return validate(Spec, document, where)
     if overrides := list(overrides):
         document, where = apply_overrides(document, overrides), f"{where} with --set"
-    return validate(spec_class(str(document.get("model", "snmm"))), document, where)
+    model = str(document.get("model", "snmm"))
+    for key in sorted(set(map(str, document)) - _keys(model)):
+        if owners := [other for other in SPECS if key in _keys(other)]:
+            raise InputError(
+                f"In {where}, the key '{key}' does not apply to model: {model}.",
+                f"Remove it, or set model to {' or '.join(owners)}.",
+            )
+    return validate(spec_class(model), document, where)
+
+
+def json_schema() -> Json:
+    """For editors: a spec is valid if it is one of the models'."""
+    from pydantic.json_schema import models_json_schema
+
+    classes = [spec_class(model) for model in SPECS]
+    references, shared = models_json_schema([(cls, "validation") for cls in classes])
+    for cls in classes[1:]:
+        shared["$defs"][cls.__name__]["required"].append("model")
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "pgest spec",
+        "anyOf": list(references.values()),
+        **shared,
+    }
+
+
+def _keys(model: str) -> set[str]:
+    return {field.alias or name for name, field in spec_class(model).model_fields.items()}
 
 
 def spec_class(model: str) -> type[Spec]:

@@ -18,8 +18,6 @@ from pgest.numerics.distributions import chi_square_p
 from pgest.numerics.linalg import inverse
 from pgest.numerics.sandwich import FEWER_TERMS, RowEquations, ScoreSums
 
-# Rows with extreme propensities get little weight here, so they cost precision and no more.
-TOLERATED_EXTREMES = 0.2
 FEEDBACK_P = 0.01
 
 
@@ -41,7 +39,9 @@ def diagnose(setup: Setup, system: System, warnings: list[str]) -> Json:
     diagnostics.warn_of_few_subjects(sample.n_subjects, layout.k, warnings)
     names = [AVERAGE_EFFECT.lower(), *(layout.names[j] for j in kept[1:])]
     found = {
-        **sums["weights"].judge(designs["covariates"].columns, TOLERATED_EXTREMES, warnings),
+        **sums["weights"].judge(
+            designs["covariates"].columns, diagnostics.UNDER_OVERLAP_WEIGHTS, warnings
+        ),
         **diagnostics.judge_support(sums["support"], designs["modifiers"].columns, warnings),
         **diagnostics.judge_influence(sums["influence"], names, sample.n_subjects, warnings),
     }

@@ -9,6 +9,8 @@ import numpy as np
 from pgest.arrays import Bools, Floats
 from pgest.data.sample import add
 from pgest.errors import EstimationError
+from pgest.models.folds import failed_fold, split, warn_of_gaps
+from pgest.models.grid import lowest
 from pgest.models.snmm.path import Path, Penalty
 from pgest.models.snmm.products import CrossProducts, gather
 from pgest.models.snmm.setup import Setup
@@ -45,13 +47,8 @@ def by_cross_validation(
 ) -> Choice:
     """The loss of DRIC on held-out subjects. The nuisance models and scaling are the whole's."""
     setup = penalty.setup
-    spec, sample, layout = setup.problem.spec, setup.problem.sample, setup.layout
-    correlation, folds = setup.products.correlation, sample.folds(spec.folds, spec.seed)
-    parts = [sample.resample((folds == fold).astype(np.int64)) for fold in range(spec.folds)]
-    if not all(part.n_subjects for part in parts):
-        raise EstimationError(
-            f"{sample.n_subjects} subjects cannot fill {spec.folds} folds.", "Lower folds."
-        )
+    spec, layout = setup.problem.spec, setup.layout
+    correlation, parts = setup.products.correlation, [held for _, held in split(setup.problem)]
     sums = [gather(part, setup.nuisance, layout.blip, setup.origin, correlation) for part in parts]
     total = np.zeros(len(path.lambdas))
     for fold in track(range(spec.folds), spec.folds, "Cross-validation"):
@@ -59,17 +56,11 @@ def by_cross_validation(
         try:
             start = find_start(rest, layout.terms, layout.names)
         except EstimationError as error:
-            raise EstimationError(
-                f"Without one fold of the cross-validation: {error.cause}",
-                f"{error.remedy} Or use another criterion.",
-            ) from None
+            raise failed_fold(error) from None
         theta = penalty.path_on(rest, start.theta, path.lambdas).theta
         v = np.hstack([-theta, np.ones((len(theta), 1))])
         total += ((v @ sums[fold].loss) * v).sum(axis=1)
-    if failed := int((np.isnan(total) & eligible).sum()):
-        warnings.append(
-            f"{failed} values of λ did not converge in some fold, and were passed over."
-        )
+    warn_of_gaps(total, eligible, warnings)
     return _lowest(total / sum(part.plain[layout.k, layout.k] for part in sums), eligible)
 
 
@@ -90,7 +81,7 @@ def by_wald(penalty: Penalty, path: Path, eligible: Bools, warnings: list[str]) 
     sets = path.active[:, candidate]
     values = np.where(path.converged, criterion.of_each(sets), np.nan)
     # Several λ give the best set. The smallest of them shrinks it least.
-    index = len(values) - 1 - _lowest(values[::-1], eligible[::-1]).index
+    index = len(values) - 1 - lowest(values[::-1], eligible[::-1])
     active = ~candidate
     active[candidate] = criterion.improve(sets[index], penalty.groups)
     return Choice(values, index, active)
@@ -104,10 +95,4 @@ CRITERIA: dict[str, Callable[[Penalty, Path, Bools, list[str]], Choice]] = {
 
 
 def _lowest(values: Floats, eligible: Bools) -> Choice:
-    usable = np.where(eligible & np.isfinite(values), values, np.inf)
-    if np.isinf(usable).all():
-        raise EstimationError(
-            "No value of λ gives a usable fit.",
-            "Try larger values in lambda, fewer modifiers, or a simpler correlation.",
-        )
-    return Choice(values, int(usable.argmin()))
+    return Choice(values, lowest(values, eligible))

@@ -7,12 +7,13 @@ import numpy as np
 from pgest.arrays import Json
 from pgest.errors import EstimationError
 from pgest.models.base import Estimate, Model, Problem
+from pgest.models.layout import Layout
 from pgest.models.nuisance import Nuisance
 from pgest.models.snmm import checks
 from pgest.models.snmm.compare import compare_correlations
 from pgest.models.snmm.rows import SnmmEquations
 from pgest.models.snmm.select import select
-from pgest.models.snmm.setup import Layout, Setup, snmm_system, working_correlation
+from pgest.models.snmm.setup import Setup, snmm_system, working_correlation
 from pgest.models.system import System
 from pgest.models.targets import blip_targets, raw_coefficients
 from pgest.spec.base import METHODS

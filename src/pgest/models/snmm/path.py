@@ -7,12 +7,12 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.errors import EstimationError
+from pgest.models.grid import make_grid
 from pgest.models.snmm.products import CrossProducts, solve_among
 from pgest.models.snmm.setup import SIMPLER_CORRELATION, Setup
 from pgest.numerics.linalg import solve_each, symmetric_power
 from pgest.numerics.majorize import PenalizedEquations
-from pgest.numerics.penalties import PENALTIES, Groups, geometric_grid
-from pgest.spec.base import Grid
+from pgest.numerics.penalties import PENALTIES, Groups
 
 # Each modifier's partial information per subject. At 1, SCAD would shrink like the lasso.
 INFORMATION = 0.3
@@ -64,7 +64,8 @@ class Penalty:
 
     def path(self) -> Path:
         equations, products = self._equations(self.setup.products, self.setup.start.theta)
-        return self._solve(equations, products, self._grid(equations))
+        grid = make_grid(self.setup.problem.spec, lambda: self._largest(equations))
+        return self._solve(equations, products, grid)
 
     def path_on(self, products: CrossProducts, start: Floats, lambdas: Floats) -> Path:
         """The same penalty on other cross-products, such as those of some of the subjects."""
@@ -88,11 +89,7 @@ class Penalty:
         )
         return equations, rebased
 
-    def _grid(self, equations: PenalizedEquations) -> Floats:
-        wanted = self.setup.problem.spec.lambda_
-        if isinstance(wanted, tuple):
-            return np.unique(wanted)[::-1].astype(float)
-        grid = wanted if isinstance(wanted, Grid) else Grid()
+    def _largest(self, equations: PenalizedEquations) -> float:
         free = np.arange(len(self.order)) >= len(self.factors)
         null = solve_among(equations.augmented(equations.start[None])[0], free)
         largest = equations.largest_lambda(null)
@@ -101,7 +98,7 @@ class Penalty:
                 "The fit without modifiers did not converge, so the grid of λ has no start.",
                 f"{SIMPLER_CORRELATION} Or give lambda as a list.",
             )
-        return geometric_grid(largest, grid.n, grid.min_ratio)
+        return largest
 
     def _solve(self, equations: PenalizedEquations, products: CrossProducts, grid: Floats) -> Path:
         fits = equations.solve(grid)

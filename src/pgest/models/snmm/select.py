@@ -8,7 +8,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats
 from pgest.errors import EstimationError, some
 from pgest.models.base import LambdaPath
-from pgest.models.grid import warn_at_grid_end, warn_unconverged
+from pgest.models.grid import count_selected, path_columns, warn_at_grid_end, warn_unconverged
 from pgest.models.snmm.criteria import (
     CRITERIA,
     SUBJECTS_PER_CANDIDATE,
@@ -140,16 +140,10 @@ def _compare_with_wald(
 
 def _table(setup: Setup, path: Path, choice: Choice | None) -> LambdaPath:
     design, k = setup.problem.sample.designs["modifiers"], setup.layout.k
-    first_columns = np.flatnonzero(np.diff(design.term_of_column)) + 1
-    counts = path.active[:, first_columns].sum(axis=1).tolist()
-    columns = {
-        "lambda": path.lambdas.tolist(),
-        "dric": dric(setup, path.loss, path.df).tolist(),
-        "df": path.df.tolist(),
-        "n_selected": [n if ok else None for n, ok in zip(counts, path.converged, strict=True)],
-        "converged": path.converged.tolist(),
-    }
     criterion = "dric" if choice is None else setup.problem.spec.criterion
+    criteria = {"dric": dric(setup, path.loss, path.df)}
     if choice is not None:
-        columns[criterion] = choice.values.tolist()
+        criteria[criterion] = choice.values
+    counts = count_selected(path.active, design.term_of_column)
+    columns = path_columns(path.lambdas, path.df, counts, path.converged, criteria)
     return LambdaPath(columns, path.theta[:, :k], criterion)

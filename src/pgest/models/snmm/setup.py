@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Bools, Floats, Ints
+from pgest.arrays import Bools, Floats
 from pgest.errors import EstimationError, InputError
 from pgest.models.base import Problem
-from pgest.models.identify import candidate_terms, require_rows
+from pgest.models.identify import require_rows
+from pgest.models.layout import Layout
 from pgest.models.nuisance import Nuisance
 from pgest.models.snmm.products import CrossProducts, gather, solve_among
 from pgest.models.snmm.rows import SnmmEquations
@@ -20,36 +21,6 @@ from pgest.numerics.correlation.unstructured import patterns
 from pgest.spec.snmm import SnmmSpec
 
 SIMPLER_CORRELATION = "Choose a simpler correlation; independence always works."
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where things stand in θ = (ψ, δ), of length p.
-
-    `blip` (k,) places the blip's columns in the treatment-free design. `terms` (p,) is a
-    candidate's term in the design of the modifiers, and −1 for an unpenalized parameter.
-    """
-
-    blip: Ints
-    terms: Ints
-    names: tuple[str, ...]
-
-    @classmethod
-    def of(cls, problem: Problem[SnmmSpec]) -> "Layout":
-        designs, treatment = problem.sample.designs, problem.summary["treatment"]["column"]
-        free, blip = designs["covariates"].columns, designs["modifiers"].columns
-        position = {column: j for j, column in enumerate(free)}
-        terms = np.concatenate([candidate_terms(designs), np.full(len(free), -1)])
-        names = (treatment, *(f"{treatment}:{column}" for column in blip[1:]), *free)
-        return cls(np.array([position[column] for column in blip]), terms, names)
-
-    @property
-    def k(self) -> int:
-        return len(self.blip)
-
-    @property
-    def penalized(self) -> Bools:
-        return self.terms >= 0
 
 
 @dataclass(frozen=True)
@@ -124,10 +95,15 @@ def snmm_system(
     theta: Floats,
     active: Bools,
 ) -> System:
-    position = np.arange(len(theta))
-    modifier = (position > 0) & (position < layout.k)
     return System(
-        problem.sample, equations, theta, layout.k, active, modifier, linear=True, effect_block=True
+        problem.sample,
+        equations,
+        theta,
+        layout.k,
+        active,
+        layout.modifiers,
+        linear=True,
+        effect_block=True,
     )
 
 

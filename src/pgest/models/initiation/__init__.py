@@ -1,0 +1,1 @@
+"""The coarse structural nested mean model: the effect of starting treatment (Lok)."""

@@ -1,0 +1,131 @@
+"""The equations on pairs of a subject's rows: a start m, while untreated, and a later outcome k.
+
+With d = k − m, the modifiers B, the covariates H and the subject's start T, the untreated outcome
+is y_k − (k − T)₊·B_T′ψ. Less [H_m, d·H_m]δ when doubly robust, it is the residual. The instrument
+is [(A_m − π_m)·d·B_m, H_m, d·H_m], times one over the probability of staying from m to k.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Ints
+from pgest.data.sample import Block
+from pgest.models.nuisance import Nuisance
+from pgest.numerics.sandwich import RowEquations
+from pgest.subjects import positions, running_sums, to_rows, treated_before
+
+
+def has_next(block: Block) -> Bools:
+    return positions(block.starts) < to_rows(block.sizes, block.starts) - 1
+
+
+def starts_treatment(block: Block) -> tuple[Floats, Floats]:
+    """A row is a chance to start if the subject is untreated so far, and has a later row."""
+    at_risk = ~treated_before(block.treatment, block.starts) & has_next(block)
+    return block.treatment, block.weights * at_risk
+
+
+def seen_next(block: Block) -> tuple[Floats, Floats]:
+    """Censoring is modelled from the row before it."""
+    return np.roll(np.isfinite(block.outcome), -1).astype(float), block.weights * has_next(block)
+
+
+@dataclass(frozen=True)
+class InitiationEquations:
+    """`horizon` is in time steps, each `step` units of time long."""
+
+    nuisance: Nuisance
+    doubly_robust: bool
+    horizon: int | None
+    step: float
+
+    def __call__(self, block: Block, theta: Floats) -> RowEquations:
+        pairs = Pairs(self, block)
+        rows, m = pairs.nuisance, pairs.m
+        residual = pairs.outcome - pairs.design @ theta
+        propensity = censoring = None
+        if fitted := rows.propensity:
+            slope = (fitted.probability * (fitted.probability - 1))[m] * pairs.weights * residual
+            propensity = np.zeros((len(theta), fitted.x.shape[1]))
+            propensity[: pairs.blip.shape[1]] = (pairs.blip.T * slope) @ fitted.x[m]
+        if rows.censoring:
+            slopes = pairs.between(rows.censoring_slopes())
+            censoring = (pairs.instrument.T * residual) @ slopes
+        terms = rows.join(propensity, censoring, len(theta))
+        return RowEquations(pairs.starts, pairs.instrument, residual, lambda: pairs.design, terms)
+
+    def products(self, block: Block) -> tuple[Floats, Floats, Floats]:
+        """D′X (p, p), D′y (p,), and X′X (p, p) over the pairs that count."""
+        pairs = Pairs(self, block)
+        d, x = pairs.instrument, pairs.design
+        used = x[pairs.weights > 0]
+        return d.T @ x, pairs.outcome @ d, used.T @ used
+
+
+class Pairs:
+    """The P pairs of a block. Each subject also has one of weight 0, so that none is empty."""
+
+    def __init__(self, equations: InitiationEquations, block: Block) -> None:
+        self.equations, self.block = equations, block
+        self.nuisance = equations.nuisance.at(block)
+        first = np.zeros(len(block.outcome), dtype=np.int64)
+        first[block.starts[:-1]] = 1
+        counts = self._reach() * (starts_treatment(block)[1] > 0) + first
+        edges = np.append(0, np.cumsum(counts))
+        self.starts: Ints = edges[block.starts]
+        self.m = np.repeat(np.arange(len(counts)), counts)
+        self.k = self.m + positions(edges) + 1 - first[self.m]
+        self.duration = equations.step * (block.steps[self.k] - block.steps[self.m])
+        self.outcome = np.nan_to_num(block.outcome)[self.k]
+
+    @cached_property
+    def weights(self) -> Floats:
+        seen = np.isfinite(self.block.outcome)[self.k] & (self.k > self.m)
+        weights = self.block.weights[self.m] * seen
+        if not (fitted := self.nuisance.censoring):
+            return weights
+        return weights * np.exp(-self.between(np.log(fitted.probability)))
+
+    @cached_property
+    def blip(self) -> Floats:
+        """d·B_m, (P, k)."""
+        return self.block.matrix("modifiers")[self.m] * self.duration[:, None]
+
+    @cached_property
+    def instrument(self) -> Floats:
+        surprise = (self.block.treatment - self.nuisance.probability)[self.m]
+        return np.hstack([self.blip * surprise[:, None], self._history]) * self.weights[:, None]
+
+    @cached_property
+    def design(self) -> Floats:
+        block = self.block
+        # Each row's latest row with no treatment before it: itself, or the subject's start.
+        waiting = ~treated_before(block.treatment, block.starts)
+        start = np.maximum.accumulate(np.arange(len(waiting)) * waiting)
+        elapsed = self.equations.step * (block.steps - block.steps[start])
+        treated = block.matrix("modifiers")[start] * elapsed[:, None]
+        return np.hstack([treated[self.k], self._history])
+
+    def between(self, values: Floats) -> Floats:
+        """(N, ...) to (P, ...): the sum over the rows from m up to the one before k."""
+        before = running_sums(values, self.block.starts) - values
+        return before[self.k] - before[self.m]
+
+    @cached_property
+    def _history(self) -> Floats:
+        if not self.equations.doubly_robust:
+            return np.empty((len(self.m), 0))
+        h = self.block.matrix("covariates")[self.m]
+        return h if self.equations.horizon == 1 else np.hstack([h, h * self.duration[:, None]])
+
+    def _reach(self) -> Ints:
+        """(N,): how many later rows of the subject lie within the horizon."""
+        block, horizon = self.block, self.equations.horizon
+        later = to_rows(block.sizes, block.starts) - positions(block.starts) - 1
+        if horizon is None:
+            return later
+        clock = np.cumsum(np.clip(np.diff(block.steps, prepend=0), 1, horizon + 1))
+        within = np.searchsorted(clock, clock + horizon, side="right") - np.arange(len(clock)) - 1
+        return np.minimum(later, within)

@@ -1,0 +1,1 @@
+"""Marginal structural models, by inverse probability of treatment weighting (Lok)."""

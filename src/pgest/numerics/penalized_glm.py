@@ -1,0 +1,105 @@
+"""A concave log-likelihood less a penalty, by proximal Newton steps from a warm start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Floats
+from pgest.numerics.glm import Curvature
+from pgest.numerics.lasso import solve_warm
+from pgest.numerics.penalties import Derivative, Groups, bend, lasso
+
+MAX_STEPS = 60
+MAX_REWEIGHTS = 2000
+TOLERANCE = 1e-5  # of a last Newton step, in units of the linear predictor
+SLACK = 1e-10
+
+
+class Solution(NamedTuple):
+    """β (p,), and the unpenalized log-likelihood there."""
+
+    beta: Floats
+    at: Curvature
+
+
+@dataclass(frozen=True)
+class PenalizedLikelihood:
+    """Solves score(β) − ridge·β = q(size, λ·factor)·β/size in each group that is not 0.
+
+    `evaluate` is per unit of weight, and `unit` is the outcome's spread under an identity link.
+    `factors` (p,) are 0 for an unpenalized coefficient. `ridge` acts on the others.
+    """
+
+    evaluate: Callable[[Floats], Curvature]
+    derivative: Derivative
+    groups: Groups
+    factors: Floats
+    unit: float = 1.0
+    ridge: float = 0.0
+
+    def at(self, beta: Floats) -> Solution:
+        return Solution(beta, self.evaluate(beta))
+
+    def largest_lambda(self, null: Solution) -> float:
+        """Just above where the fit with no penalized term stops being a solution."""
+        on = self.factors > 0
+        return 1.001 * float((self.groups.size(null.at.score)[on] / self.factors[on]).max())
+
+    def solve(self, lam: float, start: Solution) -> Solution | None:
+        """None if the steps do not settle, as when a concave penalty lets separation through."""
+        beta, here = start
+        for _ in range(MAX_STEPS):
+            if (found := self._quadratic(lam, beta, here)) is None:
+                return None
+            step, thresholds = found[0] - beta, found[1]
+            change = here.information @ step
+            if np.abs(step).max() < TOLERANCE * self.unit:
+                value = here.value + step @ (here.score - change / 2)
+                return Solution(found[0], Curvature(value, here.score - change, here.information))
+            before = self._objective(here, beta, thresholds)
+            for _ in range(50):
+                there = self.evaluate(beta + step)
+                if self._objective(there, beta + step, thresholds) >= before - 1e-12 * abs(before):
+                    break
+                step = step / 2
+            beta, here = beta + step, there
+        return None
+
+    def hessian(self, lam: float, beta: Floats) -> Floats:
+        """The penalty's second derivative (p, p), among the coefficients that are not 0."""
+        size, each = self.groups.size(beta), lam * self.factors
+        curved = self.groups.hessian(
+            beta, self.derivative(size, each), bend(self.derivative, size, each)
+        )
+        return curved + np.diag(self.ridge * (self.factors > 0))
+
+    def _quadratic(self, lam: float, beta: Floats, here: Curvature) -> tuple[Floats, Floats] | None:
+        """The solution under the local quadratic, and its thresholds.
+
+        A concave penalty is a lasso whose thresholds are q at the solution.
+        """
+        matrix, each = here.information, lam * self.factors
+        target = here.score + matrix @ beta
+        if not np.isfinite(target).all():
+            return None
+        if self.ridge:
+            matrix = matrix + np.diag(self.ridge * (self.factors > 0))
+        slack = SLACK * self.unit * np.diag(matrix) + 1e-14 * np.abs(target).max()
+        thresholds = self.derivative(self.groups.size(beta), each)
+        for _ in range(MAX_REWEIGHTS):
+            found = solve_warm(matrix, target, thresholds, beta, self.groups, slack)
+            if found is None:
+                break
+            if self.derivative is lasso:
+                return found, thresholds
+            beta, used = found, thresholds
+            thresholds = self.derivative(self.groups.size(beta), each)
+            if (np.abs(thresholds - used) <= 100 * slack).all():
+                return beta, used
+        return None
+
+    def _objective(self, at: Curvature, beta: Floats, thresholds: Floats) -> float:
+        ridge = self.ridge * (self.factors > 0) @ beta**2 / 2
+        return float(at.value - thresholds @ self.groups.size(beta) - ridge)

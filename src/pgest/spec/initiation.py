@@ -1,0 +1,45 @@
+"""The keys of `model: initiation`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from pgest.spec.base import Positive, Spec, as_list
+
+
+class InitiationSpec(Spec):
+    model: Literal["initiation"] = "initiation"
+    family: Literal["gaussian"] = "gaussian"
+    correlation: Literal["independence"] = "independence"
+    penalty: Literal["none"] = "none"
+    estimator: Literal["doubly-robust", "plain"] = "doubly-robust"
+    degree: int = Field(2, ge=0, le=5)
+    horizon: Positive | None = None
+    duration: Positive | None = None
+    starts: Annotated[tuple[float, ...], BeforeValidator(as_list), Field(max_length=200)] = ()
+
+    def term_lists(self) -> dict[str, tuple[str, ...]]:
+        """The powers of the start time come first among the modifiers."""
+        assert self.time
+        name = self.time.column
+        powers = [name, *(f"I(`{name.replace('`', '``')}`**{d})" for d in range(2, 6))]
+        modifiers = tuple(dict.fromkeys([*powers[: self.degree], *(self.modifiers or ())]))
+        return super().term_lists() | {"modifiers": modifiers}
+
+    def counts_steps(self) -> bool:
+        return True
+
+    def needs_whole_histories(self) -> bool:
+        return True
+
+    def follows_initiation(self) -> bool:
+        return True
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        self._refuse("availability", "keep")
+        if not (self.id and self.time):
+            raise ValueError("model: initiation follows subjects over time; set id and time")
+        if self.duration and self.horizon and self.duration > self.horizon:
+            raise ValueError("the model says nothing beyond its horizon; lower duration")
+        return self

@@ -1,0 +1,34 @@
+"""The keys of `model: msm`."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from pgest.spec.base import Spec, Terms
+
+
+class MsmSpec(Spec):
+    model: Literal["msm"] = "msm"
+    correlation: Literal["independence"] = "independence"
+    penalty: Literal["none"] = "none"
+    baseline: Terms = ()
+    stabilize: bool = True
+    truncate: float = Field(0.0, ge=0, lt=0.5)
+    outcome_at: Literal["auto", "every", "last"] = "auto"
+    time_trend: Literal["auto", "none", "linear", "cubic", "categories"] = "auto"
+
+    def term_lists(self) -> dict[str, tuple[str, ...]]:
+        modifiers = self.modifiers or ()
+        own = {"modifiers": modifiers, "baseline": (*self.baseline, *modifiers)}
+        return super().term_lists() | own
+
+    def needs_whole_histories(self) -> bool:
+        return True
+
+    def outcome_rows(self) -> Literal["auto", "every", "last"]:
+        return self.outcome_at
+
+    @model_validator(mode="after")
+    def _keys_apply(self) -> Self:
+        self._refuse("availability", "keep")
+        return self

@@ -1,0 +1,47 @@
+"""The keys of `model: rule`."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from pgest.spec.base import Grid, Lambdas, PenalizedSpec, Positive, Probability
+
+
+class RuleGrid(Grid):
+    min_ratio: Probability | None = None  # type: ignore[assignment]
+
+
+class RuleSpec(PenalizedSpec):
+    model: Literal["rule"] = "rule"
+    correlation: Literal["independence"] = "independence"
+    exposure: str | None = None
+    penalty: Literal["adaptive-lasso", "lasso", "scad", "mcp", "none"] = "adaptive-lasso"
+    lambda_: Literal["auto"] | RuleGrid | Lambdas = Field("auto", alias="lambda")
+    adaptive_exponent: float = Field(2.0, gt=0, le=5)
+    initial: Literal["glm", "a-learning", "ridge"] = "glm"
+    iterate: bool = False
+    criterion: Literal["dric", "cv"] = "dric"
+    dispersion: Literal["auto"] | Positive = "auto"
+
+    def number_columns(self) -> dict[str, str]:
+        return super().number_columns() | ({"exposure": self.exposure} if self.exposure else {})
+
+    def min_ratio(self) -> float:
+        """A coefficient b enters an adaptive path at λ ∝ b^(1 + exponent), so that goes deeper."""
+        if isinstance(self.lambda_, RuleGrid) and self.lambda_.min_ratio:
+            return self.lambda_.min_ratio
+        adaptive = self.penalty == "adaptive-lasso"
+        return float(Grid().min_ratio ** (1 + adaptive * self.adaptive_exponent))
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.exposure and self.family != "poisson":
+            raise ValueError("exposure is for counts; set family: poisson, or remove it")
+        if self.censoring and self.family == "binomial":
+            raise ValueError(
+                "a binary rule models treatment among those with no event, which censoring "
+                "hides; remove censoring, or use model: msm"
+            )
+        if self.penalty == "none" and self.initial == "ridge":
+            raise ValueError("initial: ridge only starts a penalized fit; choose a penalty")
+        return self

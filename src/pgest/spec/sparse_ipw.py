@@ -1,0 +1,102 @@
+"""The keys of `model: sparse-ipw`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pgest.spec.base import PenalizedSpec, Positive, Probability, Propensity
+
+CRITERIA = {
+    "ipw": ("ipcp", "qicw"),
+    "likelihood": ("ipic", "qicw"),
+    "doubly-robust": ("dric", "aic", "qicw"),
+}
+"""What applies to each estimator, its default first."""
+ROUNDING = 1e-3  # of probabilities and contrasts that were typed, such as 0.3333
+
+
+class ArmPropensity(Propensity):
+    """`columns` and `values` are by arm: keyed by its label, or listed in the arms' order."""
+
+    columns: dict[str, str] | tuple[str, ...] | None = None
+    values: dict[str, Probability] | tuple[Probability, ...] | None = None
+
+    def sources(self) -> dict[str, object]:
+        return super().sources() | {"columns": self.columns, "values": self.values}
+
+
+class SparseIpwSpec(PenalizedSpec):
+    model: Literal["sparse-ipw"] = "sparse-ipw"
+    correlation: Literal["independence"] = "independence"
+    propensity: ArmPropensity = ArmPropensity()
+    estimator: Literal["ipw", "likelihood", "doubly-robust"] | None = None
+    criterion: Literal["ipcp", "ipic", "aic", "dric", "qicw"] | None = None
+    penalty: Literal["lasso", "group-lasso", "elastic-net", "scad", "mcp", "none"] = "lasso"
+    contrast: dict[str, float] | tuple[float, ...] | None = None
+    lambda2: Positive = 0.5
+    sigma2: Positive | None = None
+    ipcp_form: Literal["exact", "printed"] = "exact"
+    trials: Annotated[int, Field(ge=1)] | str = Field(1, union_mode="left_to_right")
+
+    @property
+    def used_estimator(self) -> str:
+        """As given, or the one that the criterion, the penalty or a contrast points to."""
+        owners = [name for name, own in CRITERIA.items() if self.criterion in own]
+        if self.estimator or len(owners) == 1:
+            return self.estimator or owners[0]
+        if self.penalty in ("scad", "mcp"):
+            return "likelihood"
+        if self.family == "gaussian" and (self.contrast or self.penalty not in ("lasso", "none")):
+            return "ipw"
+        return "likelihood" if self.criterion else "doubly-robust"
+
+    @property
+    def used_criterion(self) -> str:
+        return self.criterion or CRITERIA[self.used_estimator][0]
+
+    def allows_many_arms(self) -> bool:
+        return True
+
+    def fixed_trials(self) -> int:
+        return self.trials if isinstance(self.trials, int) else 1
+
+    def number_columns(self) -> dict[str, str]:
+        given = self.propensity.columns or ()
+        pairs = given.items() if isinstance(given, dict) else enumerate(given)
+        own = {f"propensity.columns.{key}": column for key, column in pairs}
+        trials = {"trials": self.trials} if isinstance(self.trials, str) else {}
+        return super().number_columns() | own | trials
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        self._refuse("availability", "censoring")
+        estimator, criterion = self.used_estimator, self.used_criterion
+        if criterion not in CRITERIA[estimator]:
+            raise ValueError(
+                f"criterion: {criterion} does not apply to estimator: {estimator}; use one of "
+                f"{', '.join(CRITERIA[estimator])}"
+            )
+        if estimator == "ipw" and (self.family != "gaussian" or self.penalty in ("scad", "mcp")):
+            raise ValueError(
+                "estimator: ipw and its criterion, ipcp, need family: gaussian and a convex "
+                "penalty; use criterion: ipic, dric, aic or qicw"
+            )
+        if self.penalty == "elastic-net" and estimator != "ipw":
+            raise ValueError("the elastic net is for estimator: ipw; use criterion: ipcp or qicw")
+        if self.penalty == "group-lasso" and estimator == "ipw" and self.contrast:
+            raise ValueError("the group lasso joins the arms' own coefficients; remove contrast")
+        if self.trials != 1 and self.family != "binomial":
+            raise ValueError("trials is for family: binomial; remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _contrast_compares(self) -> Self:
+        if self.contrast is not None:
+            given = self.contrast
+            values = list(given.values() if isinstance(given, dict) else given)
+            if abs(sum(values)) >= ROUNDING * max(map(abs, values), default=0):
+                raise ValueError(
+                    f"the contrast sums to {sum(values):g}, or is empty; give weights that sum to "
+                    "zero, as in [-1, 1]"
+                )
+        return self
