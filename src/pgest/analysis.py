@@ -20,7 +20,7 @@ from pgest.models.base import Problem
 from pgest.models.registry import find_model
 from pgest.models.system import System
 from pgest.models.targets import Comparison, Target
-from pgest.results.build import build_results
+from pgest.results.build import build_results, spec_with_defaults
 from pgest.results.formats import to_plain
 from pgest.results.record import Results
 from pgest.spec.base import DataFile, Inference, Spec
@@ -162,6 +162,20 @@ class Analysis:
         raise InputError(
             f"The data file '{places[0]}' is no longer there.", "Name its new place with --data."
         )
+
+
+def plan(spec: Spec, data: Data, resources: Resources) -> Json:
+    """What `Analysis.fit` would fit, after every check that needs no estimate."""
+    model, warnings = find_model(spec.model), list[str]()
+    for method in spec.inference.methods:
+        require_method(method, model, spec.model)
+    problem, source = read_problem(spec, data, resources, warnings)
+    return {
+        "title": model.describe(spec),
+        "spec": spec_with_defaults(problem.spec),
+        "data": source | problem.summary,
+        "warnings": warnings,
+    }
 
 
 def open_data(spec: Spec, data: Data, warnings: list[str]) -> tuple[Spec, Source]:

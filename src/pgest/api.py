@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 from pgest.analysis import Analysis, Resources
 from pgest.arrays import Columns, Json
 from pgest.errors import PgestWarning
+from pgest.prediction import predict
 from pgest.spec.load import load_spec
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 FilePath = str | os.PathLike[str]
-TEXT = ("part", "term", "scale", "method", "recommended")
+TEXT = ("part", "term", "scale")
 FLAGS = ("selected", "converged")
 
 
@@ -75,6 +76,21 @@ class Fit:
         (name,) = self._analysis.infer([method], options, data)
         _warn(self._results.inference[name]["warnings"])
         return self._table(name)
+
+    def predict(self, data: "DataFrame | FilePath", method: str | None = None) -> "DataFrame":
+        """Each new row's `effect`, `lower`, `upper` and `recommended`, as `pgest predict` writes.
+
+        `method` is one that has been run on this fit: by default, the spec's first.
+        """
+        import pandas as pd
+
+        found = predict(self._analysis, data, method)
+        _warn(found.warnings)
+        frame = pd.DataFrame(
+            found.table, index=data.index if isinstance(data, pd.DataFrame) else None
+        )
+        frame.attrs = {"method": found.method, "warnings": found.warnings}
+        return frame
 
     def save(self, folder: FilePath) -> None:
         """Write the results folder, with every inference that has been run."""

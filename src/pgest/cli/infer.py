@@ -51,7 +51,7 @@ def infer(
     """Give intervals and tests for a stored fit, with no refit."""
     from pgest.analysis import Analysis, Resources
     from pgest.report.layout import Part
-    from pgest.report.summary import inference_parts, reading_notes
+    from pgest.report.summary import inference_parts, reading_notes, variance_table
     from pgest.results.folder import check_writable
 
     settings = {
@@ -79,6 +79,8 @@ def infer(
 
     def parts() -> list[Part]:
         tables = [part for inference in found.values() for part in inference_parts(inference)]
+        if {"sandwich", "bootstrap"} & set(found):
+            tables += filter(None, [variance_table(results)])
         return [*tables, *reading_notes(results.fit), f"Results are in {folder}"]
 
     output.show({"output": folder, "inference": found}, parts)

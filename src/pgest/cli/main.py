@@ -8,14 +8,17 @@ from typing import Annotated
 import typer
 
 from pgest import __version__
+from pgest.cli.check import check
 from pgest.cli.fit import fit
 from pgest.cli.infer import infer
+from pgest.cli.init import init, schema
+from pgest.cli.predict import predict
 from pgest.cli.simulate import simulate
 from pgest.cli.study import study
 from pgest.cli.terminal import say
 from pgest.errors import EstimationError, PgestError
 
-COMMANDS = [fit, infer, simulate, study]
+COMMANDS = [init, check, fit, infer, predict, simulate, study, schema]
 
 app = typer.Typer(
     name="pgest",

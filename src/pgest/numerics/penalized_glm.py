@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 class PenalizedLikelihood:
     """Solves score(β) − ridge·β = q(size, λ·factor)·β/size in each group that is not 0.
 
-    `evaluate` is per unit of weight, and `unit` is the outcome's spread under an identity link.
+    `evaluate` is per unit of weight, and `unit` is the size of a coefficient of order one.
     `factors` (p,) are 0 for an unpenalized coefficient. `ridge` acts on the others.
     """
 
@@ -36,7 +36,7 @@ class PenalizedLikelihood:
     derivative: Derivative
     groups: Groups
     factors: Floats
-    unit: float = 1.0
+    unit: Floats | float = 1.0
     ridge: float = 0.0
 
     def at(self, beta: Floats) -> Solution:
@@ -55,7 +55,7 @@ class PenalizedLikelihood:
                 return None
             step, thresholds = found[0] - beta, found[1]
             change = here.information @ step
-            if np.abs(step).max() < TOLERANCE * self.unit:
+            if (np.abs(step) < TOLERANCE * self.unit).all():
                 value = here.value + step @ (here.score - change / 2)
                 return Solution(found[0], Curvature(value, here.score - change, here.information))
             before = self._objective(here, beta, thresholds)
@@ -86,7 +86,7 @@ class PenalizedLikelihood:
             return None
         if self.ridge:
             matrix = matrix + np.diag(self.ridge * (self.factors > 0))
-        slack = SLACK * self.unit * np.diag(matrix) + 1e-14 * np.abs(target).max()
+        slack = SLACK * self.unit * np.diag(matrix) + 1e-14 * np.abs(matrix) @ np.abs(beta)
         thresholds = self.derivative(self.groups.size(beta), each)
         for _ in range(MAX_REWEIGHTS):
             found = solve_warm(matrix, target, thresholds, beta, self.groups, slack)

@@ -26,10 +26,39 @@ def fit_parts(results: Results) -> list[Part]:
         parts += inference_parts(inference)
     if not results.inference:
         parts.append(estimates_table(results))
+    parts += filter(None, [variance_table(results)])
     parts += [columns_table(title, columns) for title, columns in fit["tables"].items()]
     if notes := [*reading_notes(fit), *fit["notes"]]:
         parts.append("\n".join(notes))
     return parts
+
+
+def plan_parts(plan: Json) -> list[Part]:
+    designs, spec = plan["data"]["designs"], plan["spec"]
+    rows = [
+        [name, f"{len(design['columns']) - 1:,}", some(design["terms"], NAMES_SHOWN) or "none"]
+        for name, design in designs.items()
+        if design["terms"] or name != "keep"
+    ]
+    return [
+        Heading(plan["title"]),
+        "\n".join(data_lines(plan["data"])),
+        TextTable("Terms", ["list", "columns", "terms"], rows, (0, 2)),
+        f"Inference: {', '.join(spec['inference']['methods']) or 'none'}.",
+        "The spec and the data are valid. Nothing was fitted or written.",
+    ]
+
+
+def variance_table(results: Results) -> TextTable | None:
+    """The standard errors under each variance, and the bootstrap's if it has been run."""
+    columns = dict(results.inference.get("sandwich", {}).get("variances", {}))
+    if not columns:
+        return None
+    if "bootstrap" in results.inference:
+        columns["bootstrap"] = results.inference["bootstrap"]["terms"]
+    errors = [{row["term"]: row["std_error"] for row in rows} for rows in columns.values()]
+    rows = [[term, *(number(own.get(term)) for own in errors)] for term in errors[0]]
+    return TextTable("Standard errors side by side", ["term", *columns], rows)
 
 
 def data_lines(data: Json) -> list[str]:
@@ -70,7 +99,7 @@ def selection_line(fit: Json) -> str:
 
 
 def reading_notes(fit: Json) -> list[str]:
-    if not fit["selected"] or fit["average_effect"] is None:
+    if not fit["selected"] or fit["average_effect"] is None or fit["model"] == "initiation":
         return []
     return [
         f"The row '{fit['targets'][0]['name']}' is the effect at zero on every modifier, which may "

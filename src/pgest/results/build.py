@@ -40,7 +40,7 @@ def build_results(
         "notes": estimate.notes,
         "tables": estimate.tables,
         "diagnostics": estimate.diagnostics,
-        "spec": _with_defaults(problem.spec),
+        "spec": spec_with_defaults(problem.spec),
         "versions": {
             "pgest": __version__,
             "python": platform.python_version(),
@@ -57,7 +57,7 @@ def build_results(
     return Results(to_plain(fit), tables)
 
 
-def _with_defaults(spec: Spec) -> Json:
+def spec_with_defaults(spec: Spec) -> Json:
     document, lists = dump_spec(spec), spec.term_lists()
     if "modifiers" in lists:
         document["modifiers"] = lists["modifiers"]

@@ -59,6 +59,12 @@ def read_files(folder: Path) -> dict[str, bytes]:
         return {name: data for name in names if (data := _content(folder / name)) is not None}
 
 
+def is_owned(path: Path) -> bool:
+    """Whether the file is part of a results folder."""
+    with _writing(path):
+        return path.name in _owned(path.parent)
+
+
 def check_writable(folder: Path) -> None:
     """Fail before long work, and not after it."""
     with _writing(folder):

@@ -130,10 +130,11 @@ def _by_start(problem: Problem[InitiationSpec], duration: float) -> list[Target]
         return []
     time, starts = summary["columns"]["time"], spec.starts
     if not starts:
-        low, high = np.array(summary["ranges"][time]) - [0, summary["time"]["size"]]
-        high = high - duration + summary["time"]["size"] if high - duration > low else high
-        steps = np.linspace(0, (high - low) / summary["time"]["size"], SHOWN_STARTS).round()
-        starts = tuple(low + summary["time"]["size"] * steps)
+        variable = problem.sample.designs["modifiers"].coded[0].factors[0].variable
+        shares = np.linspace(0, 0.9, SHOWN_STARTS)
+        starts = tuple(
+            np.quantile(problem.sample.total(partial(_starts, variable)), shares, method="lower")
+        )
     return [
         Target(
             f"duration {duration:g} from {time}={start:g}",
@@ -142,6 +143,11 @@ def _by_start(problem: Problem[InitiationSpec], duration: float) -> list[Target]
         )
         for start in dict.fromkeys(starts)
     ]
+
+
+def _starts(variable: str, block: Block) -> list[float]:
+    treated, weights = starts_treatment(block)
+    return block.panel.variables[variable][treated * weights > 0].tolist()
 
 
 def _survey(block: Block) -> dict[str, Any]:

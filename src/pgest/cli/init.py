@@ -1,0 +1,49 @@
+"""`pgest init` and `pgest schema`: help in writing a spec."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pgest.cli import options
+from pgest.cli.terminal import terminal
+from pgest.errors import InputError
+
+Column = Annotated[str | None, Option(metavar="COLUMN", help="By default, guessed from names.")]
+
+
+def init(
+    data: Annotated[str, Argument(metavar="DATA", help="The data file.")],
+    out: Annotated[str, Option("--out", metavar="FILE", help="The spec to write.")] = "config.yaml",
+    treatment: Column = None,
+    outcome: Column = None,
+    subject: Annotated[str | None, Option("--id", metavar="COLUMN", help="Likewise.")] = None,
+    time: Column = None,
+    force: Annotated[bool, Option("--force", help="Replace a spec that exists.")] = False,
+    as_json: options.AsJson = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Write a commented starter spec from a file's columns."""
+    from pathlib import Path
+
+    from pgest.results.folder import write_file
+    from pgest.starter import starter_spec
+
+    path, warnings = Path(out), list[str]()
+    if path.is_file() and (not force or path.resolve() == Path(data).resolve()):
+        raise InputError(f"'{out}' exists.", "Name another file with --out, or give --force.")
+    given = {"id": subject, "time": time, "treatment": treatment, "outcome": outcome}
+    with terminal(as_json, quiet) as output:
+        text, roles = starter_spec(data, path.parent, given, warnings)
+        write_file(path, text.encode(errors="backslashreplace"))
+    said = ", ".join(f"{role} {column}" for role, column in roles.items())
+    done = f"Wrote {out}, with {said}.\nRead it, correct the guesses, then run: pgest check {out}"
+    output.show({"output": out, "columns": roles, "warnings": warnings}, lambda: [done])
+    output.warn(warnings)
+
+
+def schema() -> None:
+    """Print the spec's JSON Schema, for editors."""
+    from pgest.spec.load import json_schema
+
+    with terminal(as_json=True, quiet=False) as output:
+        output.show(json_schema(), list)

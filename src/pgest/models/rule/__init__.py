@@ -1,0 +1,1 @@
+"""Doubly robust treatment rules, for counts and binary outcomes too (Bian et al.)."""

@@ -1,0 +1,139 @@
+"""The rule's equations on a block of rows: a GLM in X = [A·B, H] whose weights depend on θ.
+
+identity link  w = |A − π|
+log link       w = |A − π|·exp(−A·Bψ)                                              (U3)
+logit link     w = |A − π*|, logit π* = logit P(A=1 | Y=0) + log(q₁/q₀)            (U4)
+
+q₀ and q₁ are the fitted risks without and with treatment. They are those of the same θ as the
+residual, without which a wrong baseline model would bias ψ.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pgest.arrays import Floats, Ints
+from pgest.data.sample import Block
+from pgest.models.nuisance import Nuisance, treated_when_available
+from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
+from pgest.numerics.sandwich import RowEquations
+
+
+def treated_without_event(block: Block) -> tuple[Floats, Floats]:
+    treatment, weights = treated_when_available(block)
+    return treatment, weights * (block.outcome == 0)
+
+
+@dataclass(frozen=True)
+class RuleEquations:
+    """`blip` (k,) places B in H. With `a_learning`, β's equations have no weight (U1 and U2)."""
+
+    nuisance: Nuisance
+    family: str
+    blip: Ints
+    a_learning: bool = False
+
+    def __call__(self, block: Block, theta: Floats) -> RowEquations:
+        """The instrument is [(A − ½)·B, H]. It has the same roots as X, since B lies in H, and
+        leaves ψ's equations insensitive to β.
+        """
+        rows, k = RuleRows(self, block), len(self.blip)
+        instrument = np.hstack([rows.b * (rows.a - 0.5)[:, None], rows.h])
+        weights, mean = rows.weights(theta), rows.mean(theta)
+        error, slope = rows.y - mean, rows.x * rows.family.variance(mean)[:, None]
+        residual = weights * error
+        cross = None
+        if fitted := rows.nuisance.propensity:
+            cross = (instrument.T * (rows.weight_slope(theta) * error)) @ fitted.x
+
+        def gradient() -> Floats:
+            return weights[:, None] * slope - error[:, None] * rows.weight_gradient(theta)
+
+        if not self.a_learning:
+            terms = rows.nuisance.terms(instrument, residual, cross)
+            return RowEquations(block.starts, instrument, residual, gradient, terms)
+        # The two sets of equations have different residuals, so each row appears twice.
+        own = np.arange(len(theta)) < k
+        first, second, plain = instrument * own, instrument * ~own, rows.base * error
+        scores = first * residual[:, None] + second * plain[:, None]
+        cross = None if cross is None else cross * own[:, None]
+        return RowEquations(
+            2 * block.starts,
+            _interleave(first, second),
+            _interleave(residual, plain),
+            lambda: _interleave(gradient(), rows.base[:, None] * slope),
+            rows.nuisance.terms(scores, np.ones(len(error)), cross),
+        )
+
+
+class RuleRows:
+    """N rows. `base` are their sampling, availability and censoring weights."""
+
+    def __init__(self, equations: RuleEquations, block: Block) -> None:
+        self.block, self.link = block, equations.family
+        self.family = FAMILIES[equations.family]
+        self.nuisance = equations.nuisance.at(block)
+        self.base = self.nuisance.weights
+        self.a, self.y = block.treatment, np.nan_to_num(block.outcome)
+        self.h = block.matrix("covariates")
+        self.b = self.h[:, equations.blip]
+        self.exposure = np.nan_to_num(block.panel.roles.get("exposure", 1.0), nan=1)
+        self.offset = np.log(self.exposure)
+
+    @cached_property
+    def x(self) -> Floats:
+        return np.asfortranarray(np.hstack([self.b * self.a[:, None], self.h]))
+
+    def parts(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The blip at A = 1 and the baseline without the offset, (N,) each."""
+        k = self.b.shape[1]
+        return self.b @ theta[:k], self.h @ theta[k:]
+
+    def mean(self, theta: Floats) -> Floats:
+        return self.family.mean(self.x @ theta + self.offset)
+
+    def curvature(self, weights: Floats, theta: Floats) -> Curvature:
+        return curvature(self.family, self.x, self.y, weights, theta, self.offset)
+
+    def deviance(self, weights: Floats, thetas: Floats) -> Floats:
+        """Σ w·(each row's deviance), (L,), for θ (L, p)."""
+        best = self.family.saturated(self.y)
+        with np.errstate(over="ignore", invalid="ignore"):
+            fits = (self.family.loglik(self.y, self.x @ t + self.offset) for t in thetas)
+            return np.array([2 * weights @ (best - fit) for fit in fits])
+
+    def weights(self, theta: Floats) -> Floats:
+        return self.base * np.abs(self.a - self._probability(theta)) * self._unblip(theta)
+
+    def weight_slope(self, theta: Floats) -> Floats:
+        """(N,): the weight's derivative in the log odds of treatment."""
+        p = self._probability(theta)
+        return self.base * (1 - 2 * self.a) * p * (1 - p) * self._unblip(theta)
+
+    def weight_gradient(self, theta: Floats) -> Floats:
+        """(N, p): the weight's derivative in θ."""
+        k, gradient = self.b.shape[1], np.zeros_like(self.x)
+        if self.link == "poisson":
+            gradient[:, :k] = -self.weights(theta)[:, None] * self.x[:, :k]
+        elif self.link == "binomial":
+            blip, baseline = self.parts(theta)
+            slope, q0, q1 = self.weight_slope(theta), expit(baseline), expit(baseline + blip)
+            gradient[:, :k] = self.b * (slope * (1 - q1))[:, None]
+            gradient[:, k:] = self.h * (slope * (q0 - q1))[:, None]
+        return gradient
+
+    def _probability(self, theta: Floats) -> Floats:
+        if self.link != "binomial":
+            return self.nuisance.probability
+        blip, baseline = self.parts(theta)
+        with np.errstate(divide="ignore"):
+            odds = logit(self.nuisance.probability)
+        return expit(odds + softplus(-baseline) - softplus(-baseline - blip))
+
+    def _unblip(self, theta: Floats) -> Floats | float:
+        return np.exp(-self.a * self.parts(theta)[0]) if self.link == "poisson" else 1.0
+
+
+def _interleave(first: Floats, second: Floats) -> Floats:
+    return np.stack([first, second], axis=1).reshape(-1, *first.shape[1:])

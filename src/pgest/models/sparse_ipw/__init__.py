@@ -1,0 +1,1 @@
+"""Sparse weighted estimation for two or more arms, and its criteria (Ninomiya)."""

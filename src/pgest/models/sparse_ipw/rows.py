@@ -1,0 +1,133 @@
+"""All three estimators as G separate GLMs in the modifiers x, with weights v and responses ỹ.
+
+With t the arms' indicators, e their probabilities and μ̂ the outcome models:
+
+ipw            v = 1      ỹ = t·y/e, or its contrast over the arms (G = 1)
+likelihood     v = t/e    ỹ = y
+doubly-robust  v = 1      ỹ = μ̂ + t·(y − μ̂)/e
+
+The last holds because a canonical log-likelihood is linear in y. β (G·k,) is by arm, then column.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pgest.arrays import Floats
+from pgest.data.sample import Block
+from pgest.models.logistic import slope_ridge
+from pgest.models.sparse_ipw.nuisance import ArmModels, indicators, shares
+from pgest.numerics import glm
+from pgest.numerics.linalg import weighted_gram
+from pgest.numerics.sandwich import NuisanceTerms, RowEquations
+
+
+@dataclass(frozen=True)
+class ArmEquations:
+    """`mix` (H, G) is the contrast, or the identity. `ipw` measures y from `origin`."""
+
+    models: ArmModels
+    estimator: str
+    family: str
+    trials: int
+    mix: Floats
+    origin: float
+
+    def __call__(self, block: Block, beta: Floats) -> RowEquations:
+        """Each subject has a row for each GLM."""
+        rows, size = ArmRows(self, block), self.mix.shape[1]
+        mean = rows.mean(beta)
+        instrument = glm.by_arm(np.tile(np.eye(size), (len(mean), 1)), np.repeat(rows.x, size, 0))
+        return RowEquations(
+            size * block.starts,
+            instrument,
+            (rows.weights * (rows.response - mean)).ravel(),
+            lambda: instrument * (rows.weights * rows.family.variance(mean)).reshape(-1, 1),
+            rows.nuisance_terms(mean),
+        )
+
+
+class ArmRows:
+    """N subjects. `inverse` (N, H) is t/e; `weights` and `response` (N, G) are v and ỹ."""
+
+    def __init__(self, equations: ArmEquations, block: Block) -> None:
+        self.equations, self.block = equations, block
+        self.family, self.x = glm.FAMILIES[equations.family], block.matrix("modifiers")
+        self.t = indicators(block, len(equations.mix))
+        self.e = equations.models.probabilities(block)
+        self.inverse = np.divide(self.t, self.e, out=np.zeros_like(self.t), where=self.t > 0)
+        y, base = shares(block, equations.trials)
+        self.y, self.base = y[:, None], base[:, None]
+        if equations.estimator == "likelihood":
+            self.weights, self.response = self.base * self.inverse, self.y * np.ones_like(self.t)
+        else:
+            self.response = (self.guess + self.inverse * (self.y - self.guess)) @ equations.mix
+            self.weights = self.base * np.ones_like(self.response)
+
+    @cached_property
+    def guess(self) -> Floats:
+        """(N, H): what stands for the outcome under the arms that were not received."""
+        if not len(gamma := self.equations.models.gamma):
+            return np.full(self.t.shape, self.equations.origin)
+        return self.family.mean(self.block.matrix("covariates") @ gamma.T)
+
+    def linear(self, beta: Floats) -> Floats:
+        """η (N, G)."""
+        return self.x @ beta.reshape(-1, self.x.shape[1]).T
+
+    def mean(self, beta: Floats) -> Floats:
+        return self.family.mean(self.linear(beta))
+
+    def curvature(self, beta: Floats) -> glm.Curvature:
+        """Of Σ v·loglik(ỹ, η) over the subjects and the GLMs."""
+        pairs = zip(self._parts, np.split(beta, len(self._parts)), strict=True)
+        values, scores, blocks = zip(
+            *(glm.curvature(self.family, *p, b) for p, b in pairs), strict=True
+        )
+        return glm.Curvature(sum(values), np.concatenate(scores), block_diagonal(blocks))
+
+    def nuisance_terms(self, mean: Floats) -> NuisanceTerms:
+        """For the scores x·v·(ỹ − μ), at the means μ (N, G)."""
+        models, n = self.equations.models, len(self.x)
+        parts = [self._outcome_terms(arm) for arm in range(len(models.gamma))]
+        if not models.known:
+            z, w = self.block.matrix("propensity"), self.block.weights
+            slopes = glm.by_arm((self.t - self.e)[:, 1:], z)  # of the log of the own arm's e
+            centre = mean if self.equations.estimator == "likelihood" else self.guess
+            weighted = (self.base * self.inverse * (self.y - centre)) @ self.equations.mix
+            shrink = np.tile(slope_ridge(models.ridge, z.shape[1]), self.t.shape[1] - 1)
+            information = glm.multinomial_curvature(z, self.t, w, models.alpha).information
+            parts.append(
+                NuisanceTerms(
+                    slopes * w[:, None] - shrink * models.alpha,
+                    information + n * np.diag(shrink),
+                    -glm.by_arm(weighted, self.x).T @ slopes,
+                )
+            )
+        return NuisanceTerms.join(parts, n, mean.shape[1] * self.x.shape[1])
+
+    def _outcome_terms(self, arm: int) -> NuisanceTerms:
+        z, base, guess = self.block.matrix("covariates"), self.base[:, 0], self.guess[:, arm]
+        own, slope = base * self.t[:, arm], self.family.variance(guess)
+        cross = (self.x.T * (base * (1 - self.inverse[:, arm]) * slope)) @ z
+        return NuisanceTerms(
+            z * (own * (self.y[:, 0] - guess))[:, None],
+            weighted_gram(z, own * slope),
+            np.kron(self.equations.mix[arm, :, None], cross),
+        )
+
+    @cached_property
+    def _parts(self) -> list[tuple[Floats, Floats, Floats]]:
+        """Each GLM's x, ỹ and v, on the rows that have weight."""
+        pairs = zip(self.response.T, self.weights.T, strict=True)
+        return [(self.x if v.all() else self.x[v > 0], y[v > 0], v[v > 0]) for y, v in pairs]
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    """(G·k, G·k) from G matrices of (k, k)."""
+    size, k = len(blocks), len(blocks[0])
+    whole = np.zeros((size, k, size, k))
+    whole[np.arange(size), :, np.arange(size)] = blocks
+    return whole.reshape(size * k, size * k)
