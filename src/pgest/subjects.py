@@ -1,6 +1,9 @@
 """Sums within subjects. Subject i has the rows `starts[i]:starts[i + 1]`, at least one."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from pgest.arrays import Bools, Floats, Ints
 
@@ -17,7 +20,7 @@ def subject_sums(values: Floats, starts: Ints) -> Floats:
     return np.add.reduceat(values, starts[:-1], axis=0)
 
 
-def to_rows(values: Floats, starts: Ints) -> Floats:
+def to_rows(values: NDArray[Any], starts: Ints) -> NDArray[Any]:
     """(n, ...) to (N, ...): each subject's value on each of its rows."""
     return np.repeat(values.T, np.diff(starts), axis=-1).T
 

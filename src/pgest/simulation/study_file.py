@@ -29,12 +29,12 @@ MOST_CELLS = 10_000
 class StudyFile(Section):
     title: str = "Study"
     designs: tuple[dict[str, Any], ...] = Field(min_length=1)
-    specs: dict[str, dict[str, Any] | None] = Field({"default": None}, min_length=1)
+    specs: dict[str, dict[str, Any] | None] = Field(default={"default": None}, min_length=1)
     vary: dict[str, tuple[Any, ...]] = {}
     methods: dict[str, dict[str, Any] | None] | tuple[str, ...] = ()
-    replicates: int = Field(500, ge=2, le=10**7)
-    batch: int = Field(25, ge=1)
-    seed: int = Field(1, ge=0, lt=2**63)
+    replicates: int = Field(default=500, ge=2, le=10**7)
+    batch: int = Field(default=25, ge=1)
+    seed: int = Field(default=1, ge=0, lt=2**63)
     output: str | None = None
 
 

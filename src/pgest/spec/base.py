@@ -85,7 +85,7 @@ class Censoring(Section):
 
 
 class Grid(Section):
-    n: int = Field(100, ge=2, le=limits.GRID_SIZE)
+    n: int = Field(default=100, ge=2, le=limits.GRID_SIZE)
     min_ratio: Probability = 0.01
 
 
@@ -114,7 +114,7 @@ def _main_names(value: Any) -> Any:
 class Inference(Section):
     methods: Annotated[tuple[Method, ...], BeforeValidator(_main_names)] = ("sandwich",)
     level: Probability = 0.95
-    draws: int = Field(1000, ge=20, le=limits.DRAWS)
+    draws: int = Field(default=1000, ge=20, le=limits.DRAWS)
     variance: Literal["stacked", "projected", "conservative"] = "stacked"
     form: Literal["centred", "printed"] = "centred"
     small_sample: Literal["auto", "none", "df", "leverage"] = "auto"
@@ -144,7 +144,7 @@ class Spec(Section):
     penalty: str = "none"
     goal: Literal["maximize", "minimize"] = "maximize"
     inference: Inference = Inference()
-    seed: int = Field(1, ge=0, lt=2**63)
+    seed: int = Field(default=1, ge=0, lt=2**63)
     output: str = "pgest-results"
 
     def term_lists(self) -> dict[str, tuple[str, ...]]:
@@ -197,9 +197,9 @@ class Spec(Section):
 class PenalizedSpec(Spec):
     """The keys of the models that select modifiers along a path."""
 
-    lambda_: Literal["auto"] | Grid | Lambdas = Field("auto", alias="lambda")
+    lambda_: Literal["auto"] | Grid | Lambdas = Field(default="auto", alias="lambda")
     standardize: bool = True
-    folds: int = Field(5, ge=2, le=limits.FOLDS)
+    folds: int = Field(default=5, ge=2, le=limits.FOLDS)
 
     def min_ratio(self) -> float:
         """The automatic grid's smallest λ, over its largest."""

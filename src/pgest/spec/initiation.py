@@ -13,7 +13,7 @@ class InitiationSpec(Spec):
     correlation: Literal["independence"] = "independence"
     penalty: Literal["none"] = "none"
     estimator: Literal["doubly-robust", "plain"] = "doubly-robust"
-    degree: int = Field(2, ge=0, le=5)
+    degree: int = Field(default=2, ge=0, le=5)
     horizon: Positive | None = None
     duration: Positive | None = None
     starts: Annotated[tuple[float, ...], BeforeValidator(as_list), Field(max_length=200)] = ()

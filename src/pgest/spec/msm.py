@@ -13,7 +13,7 @@ class MsmSpec(Spec):
     penalty: Literal["none"] = "none"
     baseline: Terms = ()
     stabilize: bool = True
-    truncate: float = Field(0.0, ge=0, lt=0.5)
+    truncate: float = Field(default=0.0, ge=0, lt=0.5)
     outcome_at: Literal["auto", "every", "last"] = "auto"
     time_trend: Literal["auto", "none", "linear", "cubic", "categories"] = "auto"
 

@@ -16,8 +16,8 @@ class RuleSpec(PenalizedSpec):
     correlation: Literal["independence"] = "independence"
     exposure: str | None = None
     penalty: Literal["adaptive-lasso", "lasso", "scad", "mcp", "none"] = "adaptive-lasso"
-    lambda_: Literal["auto"] | RuleGrid | Lambdas = Field("auto", alias="lambda")
-    adaptive_exponent: float = Field(2.0, gt=0, le=5)
+    lambda_: Literal["auto"] | RuleGrid | Lambdas = Field(default="auto", alias="lambda")
+    adaptive_exponent: float = Field(default=2.0, gt=0, le=5)
     initial: Literal["glm", "a-learning", "ridge"] = "glm"
     iterate: bool = False
     criterion: Literal["dric", "cv"] = "dric"

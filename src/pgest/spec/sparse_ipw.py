@@ -36,7 +36,7 @@ class SparseIpwSpec(PenalizedSpec):
     lambda2: Positive = 0.5
     sigma2: Positive | None = None
     ipcp_form: Literal["exact", "printed"] = "exact"
-    trials: Annotated[int, Field(ge=1)] | str = Field(1, union_mode="left_to_right")
+    trials: Annotated[int, Field(ge=1)] | str = Field(default=1, union_mode="left_to_right")
 
     @property
     def used_estimator(self) -> str:

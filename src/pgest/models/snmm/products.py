@@ -10,8 +10,7 @@ from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block, Sample
 from pgest.models.nuisance import Nuisance
 from pgest.models.snmm.rows import SnmmRows
-from pgest.numerics.correlation import Correlation
-from pgest.numerics.correlation.base import Products
+from pgest.numerics.correlation.base import Correlation, Products
 from pgest.numerics.linalg import solve_each
 from pgest.subjects import to_rows
 

@@ -12,8 +12,7 @@ import numpy as np
 from pgest.arrays import Floats, Ints
 from pgest.data.sample import Block
 from pgest.models.nuisance import Nuisance
-from pgest.numerics.correlation import Correlation
-from pgest.numerics.correlation.base import take_rows
+from pgest.numerics.correlation.base import Correlation, take_rows
 from pgest.numerics.sandwich import RowEquations
 
 

@@ -16,7 +16,8 @@ from pgest.models.snmm.products import CrossProducts, gather, solve_among
 from pgest.models.snmm.rows import SnmmEquations
 from pgest.models.snmm.start import FEWER_COVARIATES, Start, find_start
 from pgest.models.system import System
-from pgest.numerics.correlation import CORRELATIONS, Correlation
+from pgest.numerics.correlation import CORRELATIONS
+from pgest.numerics.correlation.base import Correlation
 from pgest.numerics.correlation.unstructured import patterns
 from pgest.spec.snmm import SnmmSpec
 

@@ -3,7 +3,17 @@
 from typing import Any
 
 from pgest.errors import InputError, suggest
-from pgest.simulation.designs import dropout, feedback, jaman, micro_randomized
+from pgest.simulation.designs import (
+    bian,
+    dropout,
+    feedback,
+    initiation,
+    jaman,
+    lok,
+    micro_randomized,
+    ninomiya,
+    time_varying,
+)
 from pgest.simulation.designs.base import Design
 
 DESIGNS: dict[str, Design[Any]] = {
@@ -12,6 +22,12 @@ DESIGNS: dict[str, Design[Any]] = {
     "feedback": feedback.DESIGN,
     "dropout": dropout.DESIGN,
     "micro-randomized": micro_randomized.DESIGN,
+    "bian": bian.DESIGN,
+    "lok": lok.DESIGN,
+    "time-varying": time_varying.DESIGN,
+    "initiation": initiation.DESIGN,
+    "ninomiya-gaussian": ninomiya.GAUSSIAN,
+    "ninomiya-logit": ninomiya.LOGIT,
 }
 
 

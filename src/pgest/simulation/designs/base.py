@@ -1,7 +1,7 @@
 """What a design is, and the pieces that several designs share."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -45,12 +45,14 @@ class Simulated:
     """One data set, a spec that fits it (without `data`), and what a fit should find.
 
     `truth` is keyed by term, as in `coefficients.csv`. A blip term that it omits is truly 0.
+    `hidden` is whatever else the design's own metrics need.
     """
 
     columns: Columns
     spec: Json
     truth: dict[str, float]
     modifiers: frozenset[str]
+    hidden: Json = field(default_factory=dict)
 
 
 P = TypeVar("P", bound=Section)
@@ -78,6 +80,20 @@ def long_columns(wide: Columns) -> Columns:
     """Arrays of (n, J) as columns of n·J rows, after `id` and `time`, which count from 1."""
     ids, times = np.indices(wide["y"].shape) + 1
     return {name: values.ravel() for name, values in ({"id": ids, "time": times} | wide).items()}
+
+
+def until_dropout(wide: Columns, leaves: Ints, unseen: Sequence[str]) -> Columns:
+    """Long columns up to each subject's first 1 in `leaves` (n, J), where `unseen` are missing."""
+    present = lagged(leaves).cumsum(axis=1).ravel() == 0
+    wide = wide | {name: np.where(leaves, np.nan, wide[name]) for name in unseen}
+    return {name: values[present] for name, values in long_columns(wide).items()}
+
+
+def terms_of(analysis: Analysis, main: str, modifiers: Sequence[str]) -> Floats:
+    """The estimates of a main term and of its products with the modifiers."""
+    targets = {target.name: target for target in analysis.targets}
+    names = [main, *(f"{main}:{name}" for name in modifiers)]
+    return np.array([targets[name].value(analysis.effects) for name in names])
 
 
 def lagged(values: NDArray[Any]) -> NDArray[Any]:

@@ -4,7 +4,6 @@ Subjects with a high symptom have high outcomes and leave, above all when treate
 follows treatment, so it cannot be a covariate: only censoring weights remove the bias.
 """
 
-import numpy as np
 from numpy.random import Generator
 
 from pgest.simulation.designs.base import (
@@ -14,9 +13,8 @@ from pgest.simulation.designs.base import (
     Simulated,
     Subjects,
     draw_logistic,
-    lagged,
-    long_columns,
     panel_with_blip,
+    until_dropout,
 )
 
 
@@ -34,15 +32,13 @@ def _generate(p: Parameters, rng: Generator) -> Simulated:
     errors = 0.5 * rng.standard_normal((p.n, 1)) + 0.5 * noise
     y = 1 + level + a * (1 + 0.5 * level) + 1.5 * surprise + errors
     leaves = draw_logistic(-3.2 + 1.5 * a + 0.8 * symptom + 0.2 * level, rng)
-    present = lagged(leaves).cumsum(axis=1).ravel() == 0
-    wide = {"a": a, "y": np.where(leaves, np.nan, y), "l": level, "symptom": symptom}
+    wide = {"a": a, "y": y, "l": level, "symptom": symptom}
     spec = {
         "covariates": ["l"],
         "censoring": {"covariates": ["a", "symptom", "l"]},
         "penalty": "none",
     }
-    columns = {name: values[present] for name, values in long_columns(wide).items()}
-    return panel_with_blip(columns, spec, 1.0, {"l": 0.5})
+    return panel_with_blip(until_dropout(wide, leaves, ["y"]), spec, 1.0, {"l": 0.5})
 
 
 DESIGN = Design(Parameters, _generate)

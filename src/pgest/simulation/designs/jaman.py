@@ -30,13 +30,13 @@ CovariateCorrelation = Annotated[float, Field(ge=-0.99, le=0.99)]
 
 class _Shared(PanelParameters):
     J: Occasions = 6
-    sigma2: float = Field(1.0, gt=0, le=1e6)
-    alpha: float = Field(0.8, ge=0, lt=1)
+    sigma2: float = Field(default=1.0, gt=0, le=1e6)
+    alpha: float = Field(default=0.8, ge=0, lt=1)
 
 
 class EstimationParameters(_Shared):
     n: Subjects = 200
-    setting: int = Field(1, ge=1, le=2)
+    setting: int = Field(default=1, ge=1, le=2)
     rho: CovariateCorrelation = 0.25
     nonlinear: Coefficient = 1.0  # of exp(l5); -0.8 in the paper's check of double robustness
 
@@ -46,7 +46,7 @@ class EstimationParameters(_Shared):
 
 class InferenceParameters(_Shared):
     n: Subjects = 500
-    K: int = Field(20, ge=6, le=1_000)
+    K: int = Field(default=20, ge=6, le=1_000)
     rho: CovariateCorrelation = 0.3
     weak: bool = False
 
