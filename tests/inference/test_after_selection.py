@@ -79,14 +79,16 @@ def test_printed_form_has_the_papers_weights_with_the_sign_corrected(case):
 @pytest.mark.parametrize("method", ["onestep-lasso", "onestep-dantzig"])
 def test_sparse_weights_undo_the_shrinkage_as_full_weights_do(case, method, form):
     full, sparse = (case.fit.infer(m, form=form) for m in ("onestep-full", method))
-    assert (abs(sparse.estimate - full.estimate) < 0.5 * full.std_error).all()
+    # Only the centred form decorrelates the shrunken terms exactly.
+    allowed = {"centred": 0.5, "printed": 1.0}[form]
+    assert (abs(sparse.estimate - full.estimate) < allowed * full.std_error).all()
     assert (abs(case.theta[1:3] - full.estimate[1:3]) > full.std_error[1:3]).all()
     np.testing.assert_allclose(sparse.std_error, full.std_error, rtol=0.1)
 
 
 def test_lasso_weights_match_scikit_learn():
     x = np.random.default_rng(0).standard_normal((80, 6)).cumsum(axis=1)
-    (w,) = by_lasso((x.T @ x / 80)[None], np.array([2]), np.array([[0.3]]))
+    (w,) = by_lasso((x.T @ x / 80)[None], np.array([2]), np.array([[0.3]]), np.zeros(6, bool))
     expected = Lasso(0.3, fit_intercept=False, tol=1e-12).fit(np.delete(x, 2, 1), x[:, 2]).coef_
     np.testing.assert_allclose(w[0, 0], np.insert(expected, 2, 0), atol=1e-5)
 
@@ -94,7 +96,9 @@ def test_lasso_weights_match_scikit_learn():
 def test_dantzig_weights_match_a_plain_linear_program():
     gamma = np.eye(7) + 0.25 * np.random.default_rng(0).standard_normal((7, 7))
     terms, thresholds = np.array([1, 4]), np.array([[0.3, 0.2], [0.05, 0.1]])
-    for w, row in zip(by_dantzig(gamma[None], terms, thresholds), thresholds, strict=True):
+    for w, row in zip(
+        by_dantzig(gamma[None], terms, thresholds, np.zeros(7, bool)), thresholds, strict=True
+    ):
         for found, j, t in zip(w[0], terms, row, strict=True):
             rest = np.arange(7) != j
             a, b = gamma[np.ix_(rest, rest)].T, gamma[j, rest]
@@ -207,3 +211,13 @@ def test_bootstrap_does_not_depend_on_the_number_of_workers():
     }
     one, two = (pgest.fit(spec, panel(), jobs=jobs).inference["bootstrap"] for jobs in (1, 2))
     assert one.equals(two)
+
+
+@pytest.mark.parametrize("solver", [by_lasso, by_dantzig])
+def test_selected_columns_are_decorrelated_exactly(solver):
+    gamma = np.eye(6) + 0.15 * np.random.default_rng(1).standard_normal((6, 6))
+    exact = np.arange(6) < 3
+    (w,) = solver(gamma[None], np.array([1]), np.array([[0.5]]), exact)
+    left = (np.eye(6)[1] - w[0, 0]) @ gamma
+    np.testing.assert_allclose(left[[0, 2]], 0, atol=1e-6)
+    assert 0.01 < abs(left[3:]).max() <= 0.5 + 1e-6

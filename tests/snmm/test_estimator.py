@@ -189,7 +189,9 @@ def test_more_candidates_than_treated_rows_start_from_ridge():
     fitted = fit(SPEC, frame, covariates=names, propensity={"penalty": "ridge", "ridge": 20})
     assert any("ridge" in text for text in fitted.warnings)
     assert {"x1", "x2"} <= set(fitted.selected)
-    assert len(fitted.selected) < 8
+    slopes = part(fitted).iloc[1:]
+    np.testing.assert_allclose(slopes, np.r_[6, -5, np.zeros(68)], atol=1)
+    assert (slopes == 0).mean() > 0.75
 
 
 @pytest.mark.parametrize("keys", STRUCTURES[1:], ids=lambda keys: "-".join(map(str, keys.values())))

@@ -41,7 +41,9 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     else:
         folds = system.sample.folds(FOLDS, request.seed)
         by_fold = partial(_by_fold, system.equations, system.theta, left, right, folds)
-        rows, multiplier = sparse_rows(system.sample.total(by_fold), solver)
+        rows, multiplier = sparse_rows(
+            system.sample.total(by_fold), solver, system.active[:k] & (not printed)
+        )
         rows /= np.diag(rows @ gamma)[:, None]
         settings |= {"seed": request.seed, "threshold": multiplier}
     step = rows @ left @ sums.score

@@ -10,12 +10,11 @@ from pgest.arrays import Bools, Floats
 from pgest.data.sample import Block, Sample
 from pgest.errors import EstimationError
 from pgest.numerics.linalg import inverse
+from pgest.numerics.roots import find_root
 from pgest.numerics.sandwich import FEWER_TERMS, RowEquations, ScoreSums
 
 Equations = Callable[[Block, Floats], RowEquations]
 """The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
-
-NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -66,15 +65,14 @@ class System:
         return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
 
     def refit(self, active: Bools) -> "System":
-        """The unpenalized solution in the `active` (p,) parameters, by Newton steps."""
+        """The unpenalized solution in the `active` (p,) parameters."""
         here = replace(self._at(self.theta * active), active=active, ridge=None)
-        for _ in range(NEWTON_STEPS):
-            step = here.inverse_jacobian() @ here.score
-            largest = np.abs(step).max()
-            here = here._at(here.theta + (step if self.linear else step / max(1, largest)))
-            if self.linear or largest < 1e-8:
-                return here
-        raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)
+        if self.linear:
+            return here._at(here.theta + here.inverse_jacobian() @ here.score)
+        theta = find_root(lambda at: here._at(at)._linearization, here.theta, active)
+        if theta is None:
+            raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)
+        return here._at(theta)
 
     def _at(self, theta: Floats) -> "System":
         if not self.linear:

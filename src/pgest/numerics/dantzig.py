@@ -33,8 +33,8 @@ class DantzigSelector:
         values = np.hstack([matrix, -matrix]).ravel()
         solver.addRows(p, np.zeros(p), np.zeros(p), len(values), starts, columns, values)
 
-    def solve(self, j: int, threshold: float) -> Floats:
-        """x (p,) with x_j = 0; NaN if no x meets the constraints."""
+    def solve(self, j: int, threshold: Floats) -> Floats:
+        """x (p,) with x_j = 0, for t (p,); NaN if no x meets the constraints."""
         solver, p = self._solver, len(self._matrix)
         slack = np.where(np.arange(p) == j, np.inf, threshold)
         upper = np.where(np.arange(2 * p) % p == j, 0, np.inf)

@@ -19,9 +19,17 @@ class RuleSpec(PenalizedSpec):
     lambda_: Literal["auto"] | RuleGrid | Lambdas = Field(default="auto", alias="lambda")
     adaptive_exponent: float = Field(default=2.0, gt=0, le=5)
     initial: Literal["glm", "a-learning", "ridge"] = "glm"
+    count_weights: Literal["auto", "bounded", "printed"] = "auto"
     iterate: bool = False
     criterion: Literal["dric", "cv"] = "dric"
     dispersion: Literal["auto"] | Positive = "auto"
+
+    @property
+    def bounds_weights(self) -> bool:
+        """By default selection has the bounded weights, and an unpenalized fit is the paper's."""
+        if self.count_weights == "auto":
+            return self.family == "poisson" and self.penalty != "none" and self.lambda_ != (0,)
+        return self.family == "poisson" and self.count_weights == "bounded"
 
     def number_columns(self) -> dict[str, str]:
         return super().number_columns() | ({"exposure": self.exposure} if self.exposure else {})

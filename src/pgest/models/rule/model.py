@@ -8,7 +8,6 @@ from pgest.arrays import Floats, Json
 from pgest.errors import EstimationError
 from pgest.models import diagnostics
 from pgest.models.base import Estimate, Model, Problem
-from pgest.models.layout import Layout
 from pgest.models.nuisance import Nuisance
 from pgest.models.rule.rows import RuleEquations
 from pgest.models.rule.select import select
@@ -56,8 +55,7 @@ def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Esti
 def restore(problem: Problem[RuleSpec], state: Json) -> System:
     spec = problem.spec
     nuisance = Nuisance.from_json(spec, state["nuisance"], treatment_model(spec))
-    a_learning = spec.penalty == "none" and spec.initial == "a-learning"
-    equations = RuleEquations(nuisance, spec.family, Layout.of(problem).blip, a_learning)
+    equations = RuleEquations.of(problem, nuisance)
     return rule_system(problem, equations, np.array(state["theta"]), np.array(state["active"]))
 
 
@@ -68,7 +66,7 @@ def describe(spec: RuleSpec) -> str:
     else:
         by = "cross-validation" if spec.criterion == "cv" else "an information criterion"
         how = f"{spec.penalty.replace('-', ' ')} and {by}"
-    return f"Doubly robust treatment rule, {link} link, by {how}"
+    return f"Doubly robust treatment rule, {link} link{', bounded weights' * spec.bounds_weights}, by {how}"
 
 
 def _formula(problem: Problem[RuleSpec], targets: list[Target], psi: Floats) -> str:

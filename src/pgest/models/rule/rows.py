@@ -2,22 +2,29 @@
 
 identity link  w = |A − π|
 log link       w = |A − π|·exp(−A·Bψ)                                              (U3)
+  bounded      w = |A − π*|, logit π* = logit π + Bψ
 logit link     w = |A − π*|, logit π* = logit P(A=1 | Y=0) + log(q₁/q₀)            (U4)
 
 q₀ and q₁ are the fitted risks without and with treatment. They are those of the same θ as the
 residual, without which a wrong baseline model would bias ψ.
+
+The bounded weight is U3's over π + (1 − π)·exp(−Bψ). A factor that does not depend on A keeps the
+double robustness, and this one minimizes the variance for a Poisson outcome.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.data.sample import Block
+from pgest.models.base import Problem
+from pgest.models.layout import Layout
 from pgest.models.nuisance import Nuisance, treated_when_available
 from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
 from pgest.numerics.sandwich import RowEquations
+from pgest.spec.rule import RuleSpec
 
 
 def treated_without_event(block: Block) -> tuple[Floats, Floats]:
@@ -27,42 +34,44 @@ def treated_without_event(block: Block) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class RuleEquations:
-    """`blip` (k,) places B in H. With `a_learning`, β's equations have no weight (U1 and U2)."""
+    """`blip` (k,) places B in H. With `a_learning` (U1 and U2), β is the untreated rows' GLM."""
 
     nuisance: Nuisance
     family: str
     blip: Ints
+    bounded: bool
     a_learning: bool = False
 
+    @classmethod
+    def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance) -> "RuleEquations":
+        spec = problem.spec
+        a_learning = spec.penalty == "none" and spec.initial == "a-learning"
+        return cls(nuisance, spec.family, Layout.of(problem).blip, spec.bounds_weights, a_learning)
+
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
-        """The instrument is [(A − ½)·B, H]. It has the same roots as X, since B lies in H, and
-        leaves ψ's equations insensitive to β.
-        """
         rows, k = RuleRows(self, block), len(self.blip)
-        instrument = np.hstack([rows.b * (rows.a - 0.5)[:, None], rows.h])
-        weights, mean = rows.weights(theta), rows.mean(theta)
-        error, slope = rows.y - mean, rows.x * rows.family.variance(mean)[:, None]
+        instrument, weights, mean = rows.instrument, rows.weights(theta), rows.mean(theta)
+        error = rows.y - mean
         residual = weights * error
         cross = None
         if fitted := rows.nuisance.propensity:
             cross = (instrument.T * (rows.weight_slope(theta) * error)) @ fitted.x
-
-        def gradient() -> Floats:
-            return weights[:, None] * slope - error[:, None] * rows.weight_gradient(theta)
-
+        gradient = partial(rows.gradient, theta)
         if not self.a_learning:
             terms = rows.nuisance.terms(instrument, residual, cross)
             return RowEquations(block.starts, instrument, residual, gradient, terms)
         # The two sets of equations have different residuals, so each row appears twice.
-        own = np.arange(len(theta)) < k
-        first, second, plain = instrument * own, instrument * ~own, rows.base * error
+        own, untreated = np.arange(len(theta)) < k, rows.base * (1 - rows.a)
+        first, second, plain = instrument * own, instrument * ~own, untreated * error
         scores = first * residual[:, None] + second * plain[:, None]
         cross = None if cross is None else cross * own[:, None]
         return RowEquations(
             2 * block.starts,
             _interleave(first, second),
             _interleave(residual, plain),
-            lambda: _interleave(gradient(), rows.base[:, None] * slope),
+            lambda: _interleave(
+                gradient(), rows.x * (untreated * rows.family.variance(mean))[:, None]
+            ),
             rows.nuisance.terms(scores, np.ones(len(error)), cross),
         )
 
@@ -72,6 +81,7 @@ class RuleRows:
 
     def __init__(self, equations: RuleEquations, block: Block) -> None:
         self.block, self.link = block, equations.family
+        self.bounded = equations.bounded
         self.family = FAMILIES[equations.family]
         self.nuisance = equations.nuisance.at(block)
         self.base = self.nuisance.weights
@@ -84,6 +94,11 @@ class RuleRows:
     @cached_property
     def x(self) -> Floats:
         return np.asfortranarray(np.hstack([self.b * self.a[:, None], self.h]))
+
+    @cached_property
+    def instrument(self) -> Floats:
+        """[(A − ½)·B, H]. It has X's roots, as B lies in H, and frees ψ's equations from β."""
+        return np.hstack([self.b * (self.a - 0.5)[:, None], self.h])
 
     def parts(self, theta: Floats) -> tuple[Floats, Floats]:
         """The blip at A = 1 and the baseline without the offset, (N,) each."""
@@ -111,10 +126,18 @@ class RuleRows:
         p = self._probability(theta)
         return self.base * (1 - 2 * self.a) * p * (1 - p) * self._unblip(theta)
 
-    def weight_gradient(self, theta: Floats) -> Floats:
+    def gradient(self, theta: Floats) -> Floats:
+        """(N, p): −∂[w·(y − μ)]/∂θ."""
+        mean = self.mean(theta)
+        slope = self.x * (self.weights(theta) * self.family.variance(mean))[:, None]
+        return slope - (self.y - mean)[:, None] * self._weight_gradient(theta)
+
+    def _weight_gradient(self, theta: Floats) -> Floats:
         """(N, p): the weight's derivative in θ."""
         k, gradient = self.b.shape[1], np.zeros_like(self.x)
-        if self.link == "poisson":
+        if self.bounded:
+            gradient[:, :k] = self.b * self.weight_slope(theta)[:, None]
+        elif self.link == "poisson":
             gradient[:, :k] = -self.weights(theta)[:, None] * self.x[:, :k]
         elif self.link == "binomial":
             blip, baseline = self.parts(theta)
@@ -124,15 +147,19 @@ class RuleRows:
         return gradient
 
     def _probability(self, theta: Floats) -> Floats:
-        if self.link != "binomial":
+        if self.link != "binomial" and not self.bounded:
             return self.nuisance.probability
         blip, baseline = self.parts(theta)
         with np.errstate(divide="ignore"):
             odds = logit(self.nuisance.probability)
+        if self.bounded:
+            return expit(odds + blip)
         return expit(odds + softplus(-baseline) - softplus(-baseline - blip))
 
     def _unblip(self, theta: Floats) -> Floats | float:
-        return np.exp(-self.a * self.parts(theta)[0]) if self.link == "poisson" else 1.0
+        if self.link != "poisson" or self.bounded:
+            return 1.0
+        return np.exp(-self.a * self.parts(theta)[0])
 
 
 def _interleave(first: Floats, second: Floats) -> Floats:

@@ -29,9 +29,9 @@ class Selection(NamedTuple):
 
 def select(setup: Setup, warnings: list[str]) -> Selection:
     spec, k = setup.problem.spec, setup.layout.k
-    if setup.uses_ridge and spec.initial != "ridge":
-        warnings.append("The columns outnumber the rows, so the initial estimate is a ridge fit.")
-    if spec.penalty == "none" or not setup.layout.penalized.any():
+    if setup.why_ridge and spec.initial != "ridge":
+        warnings.append(f"The initial estimate is a ridge fit, because {setup.why_ridge}.")
+    if spec.penalty == "none" or not (setup.layout.penalized.any() or setup.why_ridge):
         path = Path(np.zeros(1), setup.initial[None])
     else:
         path = Penalty.of(setup).path()
@@ -39,7 +39,7 @@ def select(setup: Setup, warnings: list[str]) -> Selection:
     active = (path.theta != 0) | ~setup.penalized | (path.lambdas == 0)[:, None]
     df = np.where(path.converged, active.sum(axis=1), np.nan)
     eligible = path.converged
-    if setup.uses_ridge:  # a model with nearly as many terms as rows fits noise
+    if setup.wide:  # a model with nearly as many terms as rows fits noise
         eligible = eligible & (df <= max(len(setup.rows.y) / 2, np.nanmin(df, initial=np.inf)))
     dric, dispersion = _information_criterion(setup, path, active, eligible)
     criteria = {"dric": dric}
@@ -67,7 +67,7 @@ def _information_criterion(
     charge = np.log(np.log(max(sample.n_subjects, 3))) * np.log(p) * active.sum(axis=1)
     if isinstance(given, float):
         dispersion = given
-    elif not setup.uses_ridge:
+    elif not setup.wide:
         dispersion = _dispersion(rows, weights, setup.initial, np.ones(p, dtype=bool))
     else:  # the fit with every term has no residuals to speak of, so work down from the smallest
         index = int(eligible.argmax())

@@ -1,6 +1,6 @@
 """All that comes before selection: the nuisance models, and the initial estimate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,11 +15,12 @@ from pgest.models.nuisance import Nuisance, treated_when_available
 from pgest.models.rule.rows import RuleEquations, RuleRows, treated_without_event
 from pgest.models.system import System
 from pgest.numerics.glm import Curvature, NoMaximumError, curvature, maximize
+from pgest.numerics.roots import find_root
 from pgest.spec.rule import RuleSpec
 
 WHERE = "the outcome model"
 REMEDY = "Remove or merge such terms in covariates and modifiers, or set initial: ridge."
-RIDGE = 0.3  # as a share of each coefficient's own information
+LARGEST_RIDGE = 0.3  # of a coefficient's own information; below that, the share is p/N
 ROUNDS = 200
 TOLERANCE = 1e-8
 
@@ -50,7 +51,7 @@ class Setup:
             y = np.nan_to_num(block.outcome)
             require_events(problem, arms @ np.column_stack([y, 1 - y]))
         nuisance = Nuisance.fit(spec, problem.sample, warnings, treatment_model(spec))
-        equations = RuleEquations(nuisance, spec.family, layout.blip)
+        equations = RuleEquations.of(problem, nuisance)
         return cls(problem, layout, equations, RuleRows(equations, block))
 
     @cached_property
@@ -61,12 +62,11 @@ class Setup:
         return penalized
 
     @cached_property
-    def uses_ridge(self) -> bool:
-        """Asked for, or needed because the columns outnumber the rows, or those of one arm."""
-        spec, rows = self.problem.spec, self.rows
+    def wide(self) -> bool:
+        """Whether the columns outnumber the rows, or the blip's those of one arm."""
+        rows = self.rows
         fewest = min(np.count_nonzero(rows.base * arm) for arm in (rows.a, 1 - rows.a))
-        wide = np.count_nonzero(rows.base) <= rows.x.shape[1] or fewest <= self.layout.k
-        return spec.penalty != "none" and (spec.initial == "ridge" or bool(wide))
+        return bool(np.count_nonzero(rows.base) <= rows.x.shape[1] or fewest <= self.layout.k)
 
     @cached_property
     def unit(self) -> float:
@@ -77,27 +77,51 @@ class Setup:
             raise EstimationError("The outcome is constant.", "Check the outcome.")
         return spread
 
-    @cached_property
+    @property
     def initial(self) -> Floats:
         """θ (p,) with every term."""
-        rows, every = self.rows, np.ones(len(self.penalized), dtype=bool)
-        needed = np.flatnonzero(~self.penalized if self.uses_ridge else every)
+        return self._start[0]
+
+    @property
+    def why_ridge(self) -> str | None:
+        """Why the initial estimate is a ridge fit, if it is."""
+        return self._start[1]
+
+    @cached_property
+    def _start(self) -> tuple[Floats, str | None]:
+        spec, rows = self.problem.spec, self.rows
+        penalized = spec.penalty != "none" and self.layout.penalized.any()
+        why = "the columns outnumber the rows" if self.wide and penalized else None
+        why = "the spec asks for it" if spec.initial == "ridge" else why
+        needed = np.flatnonzero(~self.penalized | (why is None))
         needed = np.roll(needed, -int((needed < self.layout.k).sum()))  # blame the blip last
         require_rows(len(rows.y), len(needed), WHERE, REMEDY)
         x = rows.x[rows.base > 0][:, needed]
         require_independent(x.T @ x, [self.layout.names[j] for j in needed], WHERE, REMEDY)
-        null = self.glm(rows.base, np.zeros(len(every)), ~self.penalized)
-        if self.uses_ridge:
-            information = rows.curvature(rows.weights(null), null).information
-            return self._iterate(null, every, RIDGE * np.diag(information) * self.penalized)
-        plain = self.glm(rows.base, null, every)
-        if self.problem.spec.initial == "glm":
-            return self._iterate(plain, every)
-        theta = self._newton(replace(self.equations, a_learning=True), plain)
-        if self.problem.spec.penalty == "none":
+        null = self.glm(rows.base, np.zeros(len(self.penalized)), ~self.penalized)
+        theta = None if why else self._unpenalized(null)
+        if theta is None and (why or penalized):
+            why = why or "the equations with every term did not converge"
+            share = min(len(null) / len(rows.y), LARGEST_RIDGE)
+            ridge = share * np.diag(rows.curvature(rows.weights(null), null).information)
+            theta = self._iterate(null, np.ones(len(null), dtype=bool), ridge * self.penalized)
+        if theta is None:
+            raise EstimationError(
+                "The doubly robust equations did not converge. They may have no solution here.",
+                "Use a penalty or fewer modifiers, and look for outliers in the modifiers. For a "
+                "count, set count_weights: bounded.",
+            )
+        return theta, why
+
+    def _unpenalized(self, null: Floats) -> Floats | None:
+        spec, rows, blip = self.problem.spec, self.rows, np.arange(len(null)) < self.layout.k
+        plain = self.glm(rows.base, null, blip | ~blip)
+        if spec.initial == "glm":
+            return self._iterate(plain, blip | ~blip)
+        theta = self._newton(self.glm(rows.base * (1 - rows.a), plain, ~blip), blip)
+        if theta is None or spec.penalty == "none":
             return theta
-        # The penalized equations weight β too, so their start needs that β.
-        return self._iterate(theta, np.arange(len(every)) >= self.layout.k)
+        return self._iterate(theta, ~blip)  # the penalized equations weight β too
 
     def glm(self, weights: Floats, start: Floats, free: Bools, ridge: Floats | float = 0) -> Floats:
         """The weighted GLM in the `free` (p,) coefficients. The others stay as in `start`."""
@@ -113,36 +137,27 @@ class Setup:
             raise separation(error, names, WHERE, REMEDY) from None
         return theta
 
-    def _iterate(self, theta: Floats, free: Bools, ridge: Floats | float = 0) -> Floats:
-        """Algorithms 1 and 2: fit, weight again, and repeat. Steps that grow are damped."""
-        share, last = 1.0, np.inf
+    def _iterate(self, theta: Floats, free: Bools, ridge: Floats | float = 0) -> Floats | None:
+        """Algorithms 1 and 2: fit, weight again, and repeat. Where that slows, Newton finishes."""
+        last = np.inf
         for _ in range(ROUNDS):
-            with np.errstate(over="ignore", invalid="ignore"):
-                weights = self.rows.weights(theta)
-            if not np.isfinite(weights).all():
-                break
             try:
-                step = self.glm(weights, theta, free, ridge) - theta
+                step = self.glm(self.rows.weights(theta), theta, free, ridge) - theta
             except EstimationError:  # the plain GLM had a maximum, so the weights have run away
                 break
-            size = np.abs(step).max()
-            if size < TOLERANCE or self.rows.link == "gaussian":
+            if (size := np.abs(step).max()) < TOLERANCE or self.rows.link == "gaussian":
                 return theta + step
-            share = max(share / 2, 0.1) if size > last else min(1.25 * share, 1)
-            theta, last = theta + share * step, size
-        raise _no_root()
+            if size > last / 2:
+                break
+            theta, last = theta + step, size
+        return self._newton(theta, free, ridge)
 
-    def _newton(self, equations: RuleEquations, start: Floats) -> Floats:
-        every = np.ones(len(start), dtype=bool)
-        try:
-            with np.errstate(all="ignore"):
-                return rule_system(self.problem, equations, start, every).refit(every).theta
-        except EstimationError:
-            raise _no_root() from None
+    def _newton(self, start: Floats, free: Bools, ridge: Floats | float = 0) -> Floats | None:
+        rows, shrink = self.rows, ridge * np.ones(len(start))
+        instrument = rows.x if shrink.any() else rows.instrument
 
+        def linearize(theta: Floats) -> tuple[Floats, Floats]:
+            score = (rows.weights(theta) * (rows.y - rows.mean(theta))) @ instrument
+            return score - shrink * theta, instrument.T @ rows.gradient(theta) + np.diag(shrink)
 
-def _no_root() -> EstimationError:
-    return EstimationError(
-        "The doubly robust equations did not converge. They may have no solution on these data.",
-        "Use fewer modifiers, look for outliers in them, or set initial: ridge.",
-    )
+        return find_root(linearize, start, free)
