@@ -121,7 +121,7 @@ class Analysis:
         request = partial(
             Request, self._problem, self.model, self._equations, self.effects, chosen, options, seed
         )
-        found = {
+        found: dict[str, Json] = {
             m: to_plain(infer(m, request(), self.targets, self.comparisons))
             for m in dict.fromkeys(options.methods)
         }

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -13,12 +14,23 @@ from pgest.cli.fit import fit
 from pgest.cli.infer import infer
 from pgest.cli.init import init, schema
 from pgest.cli.predict import predict
+from pgest.cli.report import report
 from pgest.cli.simulate import simulate
 from pgest.cli.study import study
 from pgest.cli.terminal import say
 from pgest.errors import EstimationError, PgestError
 
-COMMANDS = [init, check, fit, infer, predict, simulate, study, schema]
+COMMANDS: list[Callable[..., None]] = [
+    init,
+    check,
+    fit,
+    infer,
+    predict,
+    report,
+    simulate,
+    study,
+    schema,
+]
 
 app = typer.Typer(
     name="pgest",

@@ -1,6 +1,5 @@
 """Standard output for results; standard error for progress, warnings and errors."""
 
-import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -8,6 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
 from pgest.progress import reporting
+from pgest.text import visible
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from pgest.report.layout import Part, TextTable
 
 PATIENCE_SECONDS = 0.5  # shorter work gets no progress bar
-_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class Terminal:
@@ -54,7 +53,7 @@ def terminal(as_json: bool, quiet: bool) -> Iterator[Terminal]:
 def say(label: str, text: str, colour: str) -> None:
     from rich.text import Text
 
-    _console(sys.stderr).print(Text.assemble((label, f"bold {colour}"), " ", _visible(text)))
+    _console(sys.stderr).print(Text.assemble((label, f"bold {colour}"), " ", visible(text)))
 
 
 def _console(stream: TextIO) -> "Console":
@@ -65,11 +64,6 @@ def _console(stream: TextIO) -> "Console":
     return Console(file=stream, force_terminal=stream.isatty(), width=width, **plain)  # type: ignore[arg-type]
 
 
-def _visible(text: str) -> str:
-    """A name from a user's file must not steer the terminal."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
 def _print(parts: Iterable["Part"]) -> None:
     from pgest.report.layout import Heading
 
@@ -78,11 +72,11 @@ def _print(parts: Iterable["Part"]) -> None:
         if index:
             console.print()
         if isinstance(part, str):
-            console.print(_visible(part))
+            console.print(visible(part))
         elif isinstance(part, Heading):
-            console.print(_visible(part.text), style="bold")
+            console.print(visible(part.text), style="bold")
         else:
-            console.print(_visible(part.title), style="bold")
+            console.print(visible(part.title), style="bold")
             console.print(_table(part))
 
 
@@ -96,9 +90,9 @@ def _table(part: "TextTable") -> "Table":
         # Words fold on a narrow terminal; numbers are never cut.
         words = j in part.left
         justify: Any = "left" if words else "right"
-        table.add_column(Text(_visible(name)), justify=justify, overflow="fold", no_wrap=not words)
+        table.add_column(Text(visible(name)), justify=justify, overflow="fold", no_wrap=not words)
     for row in part.rows:
-        table.add_row(*(Text(_visible(cell)) for cell in row))
+        table.add_row(*(Text(visible(cell)) for cell in row))
     return table
 
 

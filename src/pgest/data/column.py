@@ -180,7 +180,7 @@ class Column:
         fits = {mark: self._matches(grammar) for mark, grammar in numerals.GRAMMARS.items()}
         mark = self.source.decimal or self._own_decimal(fits)
         if (bad := self._present & ~fits[mark]).any():
-            raise self._not_a_number(bad, (fits["."] | fits[","])[bad].all(), mark)
+            raise self._not_a_number(bad, bool((fits["."] | fits[","])[bad].all()), mark)
         numeric = pa.py_buffer(np.packbits(self._present, bitorder="little"))
         texts = self._texts.filter(pa.Array.from_buffers(pa.bool_(), len(bad), [None, numeric]))
         for pattern, by in (

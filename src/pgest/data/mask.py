@@ -129,7 +129,8 @@ class Mask:
         self._require("outcome", np.abs(y) > 1e100, "Give the outcome in larger units.")
         if spec.family == "gaussian":
             return
-        most, meaning = np.inf, "a count: a whole number, 0 or more"
+        most: Floats | float = np.inf
+        meaning = "a count: a whole number, 0 or more"
         if spec.family == "binomial":
             most = self._numbers("trials") if "trials" in self._plan.roles else spec.fixed_trials()
             meaning = "0 or 1" if np.all(most == 1) else "a whole number from 0 to the trials"

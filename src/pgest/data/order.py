@@ -36,7 +36,7 @@ def order_panel(
     """The `usable` rows by id and time. `clock` is that of an earlier fit."""
     rows = np.flatnonzero(usable)
     ids = ids[rows]
-    within = rows if times is None else times.values[rows]
+    within = 1.0 * rows if times is None else times.values[rows]
     change = np.diff(ids)
     if not ((change > 0) | ((change == 0) & (np.diff(within) >= 0))).all():
         order = np.lexsort((within, ids))

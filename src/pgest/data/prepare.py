@@ -14,6 +14,7 @@ from pgest.data.panel import cut_points
 from pgest.data.plan import Plan, make_plan
 from pgest.data.read import Read, read_plan
 from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, Chunk, Sample
+from pgest.data.spread import spreads
 from pgest.data.store import Scratch, Store, StoredChunk
 from pgest.errors import EstimationError, InputError
 from pgest.spec.base import Spec
@@ -70,6 +71,7 @@ def prepare(
     sample = Sample(chunks, designs, len(starts) - 1, int(starts[-1]), read.arms, float(weight))
     summary = _describe(plan, read, mask, starts, roles) | {
         "final_outcome": final is not None,
+        "spreads": spreads(designs["modifiers"], variables.arrays, sample.n_rows),
         "text_columns": text_columns,
         "designs": {name: design.to_json() for name, design in designs.items()},
     }

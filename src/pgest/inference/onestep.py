@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Floats, Ints, Json
 from pgest.data.sample import Block
 from pgest.inference.base import Answer, Request
 from pgest.inference.decorrelation import Solver, sparse_rows
@@ -30,7 +30,7 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     printed = options.form == "printed"
     small = correction(system, options.small_sample, "none" if printed else "leverage")
     variance = "conservative" if printed else options.variance
-    settings = {"form": options.form, "variance": variance, "small_sample": small.name}
+    settings: Json = {"form": options.form, "variance": variance, "small_sample": small.name}
     sums = system.sums(small.leverage)
     left, right = (np.eye(len(system.theta))[:k], None) if printed else profiling(system)
     jacobian = system.jacobian[:k, :k] if right is None else left @ system.jacobian @ right

@@ -74,7 +74,7 @@ def infer(
         "summaries": [row for target, row in shown if target.kind == "summary"],
         "joint_test": joint,
         "variances": {
-            name: _rows(region, [t for t in every if t.selected and t.kind != "summary"], "none")
+            name: _rows(region, [target for target in every if target.selected], "none")
             for name, region in answer.others.items()
         },
         "contrasts": options.contrasts,

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Floats, Ints, Json
 from pgest.data.sample import Block, Sample
 from pgest.inference.base import Answer, Request
 from pgest.inference.profile import profiling
@@ -89,7 +89,7 @@ def upos(request: Request) -> Answer:
     system, options = request.system, request.options
     k, p = system.n_effects, len(system.theta)
     submodel = system.refit(system.active)
-    settings = {"form": options.form, "draws": options.draws, "seed": request.seed}
+    settings: Json = {"form": options.form, "draws": options.draws, "seed": request.seed}
     if options.form == "printed":
         eye = np.eye(p)
         errors = _Errors(system.equations, np.zeros(p), eye, eye, eye, None, False, request.seed)

@@ -21,7 +21,7 @@ INFLUENTIAL = 0.3  # one subject's share of a variance
 
 
 class WeightSums(NamedTuple):
-    """Rows are arms. Designs are standardized, so differences of means are in standard deviations."""
+    """Rows are arms. Designs are standardized, so differences are in standard deviations."""
 
     histogram: Floats  # (2, BINS), rows by propensity
     extreme: int  # rows with a propensity within EXTREME of 0 or 1

@@ -49,7 +49,8 @@ class Target:
     def from_json(cls, stored: Json, n_effects: int) -> "Target":
         weights = np.zeros(n_effects)
         weights[stored["on"]] = stored["weights"]
-        return cls(**{key: stored[key] for key in stored if key != "on"} | {"weights": weights})
+        fields: Json = {key: stored[key] for key in stored if key != "on"} | {"weights": weights}
+        return cls(**fields)
 
 
 @dataclass(frozen=True)

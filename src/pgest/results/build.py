@@ -58,7 +58,7 @@ def build_results(
 
 
 def spec_with_defaults(spec: Spec) -> Json:
-    document, lists = dump_spec(spec), spec.term_lists()
+    document, lists = dump_spec(spec) | spec.implied_keys(), spec.term_lists()
     if "modifiers" in lists:
         document["modifiers"] = lists["modifiers"]
     if "propensity" in lists:

@@ -159,9 +159,12 @@ def _owned(folder: Path) -> set[str]:
     if (folder / MANIFEST).exists():
         return _names(folder / MANIFEST)
     # A copy made with `cp out/*` has lost the list, so the files' own content must tell.
-    if b'"format_version"' not in (_content(folder / "fit.json") or b"")[:100]:
+    kinds = ("fit.json", "study.json")
+    marked = [n for n in kinds if b'"format_version"' in (_content(folder / n) or b"")[:100]]
+    if not marked:
         return set()
     owned = {"fit.json", "coefficients.csv", "path.csv", "path-coefficients.csv"}
+    owned = owned if "fit.json" in marked else {"study.json", "study.csv"}
     for path in folder.glob("inference-*.json"):
         if b'"region"' in path.read_bytes():
             owned |= {path.name, path.with_suffix(".csv").name}

@@ -96,6 +96,12 @@ class Results:
             return None
 
 
+def load_study_summary(folder: Path) -> Json:
+    """study.json."""
+    files = {"study.json": b""} | read_files(folder)
+    return _document(folder, "study.json", files, ("title", "study", "cells", "warnings"))
+
+
 def _document(folder: Path, name: str, files: dict[str, bytes], keys: Iterable[str]) -> Json:
     try:
         document: Json = json.loads(files[name])

@@ -161,6 +161,10 @@ class Spec(Section):
             lists["censoring"] = self.censoring.covariates
         return lists
 
+    def implied_keys(self) -> dict[str, Any]:
+        """The values of keys whose default depends on other keys."""
+        return {}
+
     def number_columns(self) -> dict[str, str]:
         """Numeric columns that the model reads besides the outcome, by the key that names each."""
         named = {"weights": self.weights, "propensity.column": self.propensity.column}

@@ -1,6 +1,6 @@
 """The keys of `model: rule`."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -30,6 +30,9 @@ class RuleSpec(PenalizedSpec):
         if self.count_weights == "auto":
             return self.family == "poisson" and self.penalty != "none" and self.lambda_ != (0,)
         return self.family == "poisson" and self.count_weights == "bounded"
+
+    def implied_keys(self) -> dict[str, Any]:
+        return {"count_weights": "bounded" if self.bounds_weights else "printed"}
 
     def number_columns(self) -> dict[str, str]:
         return super().number_columns() | ({"exposure": self.exposure} if self.exposure else {})

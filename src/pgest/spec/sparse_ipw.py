@@ -1,6 +1,6 @@
 """The keys of `model: sparse-ipw`."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -53,6 +53,9 @@ class SparseIpwSpec(PenalizedSpec):
     @property
     def used_criterion(self) -> str:
         return self.criterion or CRITERIA[self.used_estimator][0]
+
+    def implied_keys(self) -> dict[str, Any]:
+        return {"estimator": self.used_estimator, "criterion": self.used_criterion}
 
     def allows_many_arms(self) -> bool:
         return True

@@ -18,6 +18,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
 }
+_SIGNS: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive}
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -79,7 +80,7 @@ class Evaluator:
         return value
 
     def trace(self, node: Node, row: int) -> tuple[Node, int]:
-        """The innermost expression, and its row, that makes `node` missing or undefined at `row`."""
+        """The innermost part, and its row, that makes `node` missing or undefined at `row`."""
         fault = self._fault(node, row)
         source = int(self.earlier(node)[row]) if _is_lag(node) else row
         for part in node.parts if source >= 0 else ():
@@ -150,7 +151,7 @@ class Evaluator:
             return value
         if not isinstance(value, np.ndarray):
             raise _text_error(node)
-        return _apply({"-": np.negative, "+": np.positive, **FUNCTIONS}[node.text], value)
+        return _apply((FUNCTIONS | _SIGNS)[node.text], value)
 
     def _operate(self, node: Node, operator: str, a: Values | str, b: Values | str) -> Floats:
         if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):

@@ -58,7 +58,7 @@ def read_factor(node: Node, resolve: Resolve) -> Factor:
             "Compute it as a column of the data.",
         )
     reader = _Reader(name, resolve)
-    basis, options = "", {}
+    basis, options = "", dict[str, Any]()
     if node.text in _BASES:
         basis = "ns" if node.text == "cr" else node.text
         node, options = reader.arguments(node)

@@ -58,7 +58,7 @@ def _code(
     key: str, terms: Sequence[Term], basis: Callable[[Factor], Basis]
 ) -> dict[Term, CodedTerm]:
     """R's rule: a categorical factor keeps every level if the term without it is not listed."""
-    listed = {frozenset(term) for term in terms} | {frozenset()}
+    listed = {frozenset(term) for term in terms} | {frozenset[Factor]()}
     coded, width = {}, 0
     for term in terms:
         bases = [basis(factor) for factor in term]
@@ -92,7 +92,8 @@ def _moments(
 
     Blocks are merged by Chan's update, about the first row, so that a large mean costs no digits.
     """
-    origin = mean = squares = np.zeros(0)
+    origin: Floats = np.zeros(0)
+    mean = squares = origin
     count = 0
     with np.errstate(over="ignore", invalid="ignore"):
         for variables in blocks if terms else ():

@@ -22,7 +22,7 @@ class Path(NamedTuple):
 
     @property
     def converged(self) -> Bools:
-        return np.isfinite(self.theta).all(axis=1)
+        return np.isfinite(self.theta[:, 0])
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,8 @@ def _dispersion(rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -
 
 def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
     """The mean weighted deviance of held-out subjects. Each fold has its own initial estimate."""
-    total, weight = np.zeros(len(lambdas)), 0.0
+    total: Floats = np.zeros(len(lambdas))
+    weight = 0.0
     for rest, held in split(setup.problem):
         try:
             path = Penalty.of(Setup.of(replace(setup.problem, sample=rest), [])).path(lambdas)

@@ -46,7 +46,7 @@ def diagnose(setup: Setup, system: System, warnings: list[str]) -> Json:
         **diagnostics.judge_influence(sums["influence"], names, sample.n_subjects, warnings),
     }
     if compare:
-        found["sequential_test"] = _judge_weighting(*sums["sequential"], bread, warnings)
+        found["sequential_test"] = _judge_weighting(sums["sequential"], bread, warnings)
     return found
 
 
@@ -81,9 +81,10 @@ def _side_by_side(first: RowEquations, second: RowEquations) -> ScoreSums:
 
 
 def _judge_weighting(
-    sums: ScoreSums, jacobian: Floats, bread: Floats, warnings: list[str]
+    sequential: tuple[ScoreSums, Floats], bread: Floats, warnings: list[str]
 ) -> Json | None:
     """A Hausman test: the two weightings' solutions differ by J_s⁻¹S_s − J_f⁻¹S_f."""
+    sums, jacobian = sequential
     try:
         contrast = np.hstack([-bread, inverse(jacobian, "W", FEWER_TERMS)[: len(bread)]])
         precision = inverse(sums.covariance(contrast, "stacked"), "Its variance", FEWER_TERMS)

@@ -26,7 +26,7 @@ class Choice(NamedTuple):
     """The criterion at each λ (L,), the best λ, and a set (p,) to refit in place of its fit."""
 
     values: Floats
-    index: int
+    best: int
     refit: Bools | None = None
 
 

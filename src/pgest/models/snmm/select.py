@@ -44,7 +44,7 @@ def select(setup: Setup, warnings: list[str], compare_with_wald: bool) -> Select
     path = penalty.path()
     eligible = _eligible(setup, path, warnings)
     choice = CRITERIA[spec.criterion](penalty, path, eligible, warnings)
-    index = choice.index
+    index = choice.best
     if choice.refit is not None:
         system = setup.system(setup.refit(choice.refit), choice.refit)
     else:

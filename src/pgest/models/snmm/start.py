@@ -35,14 +35,16 @@ def find_start(products: CrossProducts, terms: Ints, names: Sequence[str]) -> St
     # The treatment-free terms come first, so that the blame falls on a blip term only if it must.
     free = np.roll(np.flatnonzero(terms < 0), -(terms[: names.index("Intercept", 1)] < 0).sum())
     where = "the unpenalized part of the model"
-    require_independent(gram[np.ix_(free, free)], [names[j] for j in free], where, FEWER_COVARIATES)
+    require_independent(
+        gram[np.ix_(free, free)], [names[j] for j in free.tolist()], where, FEWER_COVARIATES
+    )
     order = np.concatenate([candidates, free])
     information = profile(gram[np.ix_(order, order)], len(candidates))
     for group in Groups(terms[candidates]).slices:
         size = np.sqrt(np.diag(gram)[candidates[group]])
         values, vectors = np.linalg.eigh(information[group, group])
         if values[0] <= DEPENDENCE * size.max() ** 2 or not size.all():
-            name = names[candidates[group][np.abs(vectors[:, 0]).argmax()]]
+            name = names[int(candidates[group][np.abs(vectors[:, 0]).argmax()])]
             raise EstimationError(
                 f"The term '{name}' cannot be estimated: the modifier does not vary among the "
                 "treated rows, or among the untreated.",

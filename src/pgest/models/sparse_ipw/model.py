@@ -35,13 +35,11 @@ def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) ->
     slopes = by_arm[index][:, candidate_terms(problem.sample.designs) >= 0]
     grid.warn_at_grid_end(lambdas, index, slopes.ravel(), own_grid, warnings)
     terms = problem.sample.designs["modifiers"].term_of_column
-    counts, df = grid.count_selected(by_arm.any(axis=1), terms), active.sum(axis=1) * 1.0
+    counts, df = grid.count_selected(by_arm.max(axis=1), terms), active.sum(axis=1) * 1.0
     columns = grid.path_columns(lambdas, np.where(converged, df, np.nan), counts, converged, values)
     columns |= {f"{name}_penalty": part[:, 1].tolist() for name, part in parts.items()}
     state = {"beta": beta[index], "active": active[index], "models": vars(models), "origin": origin}
-    details: Json = {"estimator": spec.used_estimator}
-    if spec.family == "gaussian":
-        details["sigma2"] = criteria.sigma2
+    details = {"sigma2": criteria.sigma2} if spec.family == "gaussian" else {}
     choices = _choices(problem, lambdas, by_arm, values) if len(lambdas) > 1 else None
     return Estimate(
         beta[index],
@@ -94,7 +92,7 @@ def _path(
     beta = np.full((len(lambdas), len(penalty.order)), np.nan)
     active = np.zeros(beta.shape, dtype=bool)
     names = CRITERIA[problem.spec.used_estimator]
-    parts = {name: np.full((len(lambdas), 2), np.nan) for name in names}
+    parts: dict[str, Floats] = {name: np.full((len(lambdas), 2), np.nan) for name in names}
     for j, point in enumerate(points):
         if point is not None:
             beta[j], active[j] = point.beta + 0.0, point.active

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from pydantic import Field
 
 from pgest.analysis import Analysis, Resources
-from pgest.arrays import Floats
+from pgest.arrays import Floats, Ints
 from pgest.data.files.memory import array_source
 from pgest.numerics.glm import FAMILIES, expit
 from pgest.simulation.designs.base import Columns, Design, Simulated, terms_of
@@ -54,7 +54,9 @@ def _simulated(
     names = _names(x.shape[1])
     known = {f"e{arm}": column for arm, column in enumerate(e.T)}
     columns = columns | dict(zip(names, x.T, strict=True)) | known
-    modifiers = frozenset(name for name, on in zip(names, slopes.any(axis=0), strict=True) if on)
+    modifiers = frozenset(
+        name for name, on in zip(names, np.abs(slopes).sum(axis=0), strict=True) if on
+    )
     spec = ROLES | {"modifiers": names, "propensity": {"columns": list(known)}} | own
     truth = {
         f"a[{arm}]:{name}": float(slope)
@@ -68,7 +70,7 @@ def _simulated(
     )
 
 
-def _draw_arms(e: Floats, rng: Generator) -> Floats:
+def _draw_arms(e: Floats, rng: Generator) -> Ints:
     return (rng.random((len(e), 1)) > e.cumsum(axis=1)[:, :-1]).sum(axis=1)
 
 

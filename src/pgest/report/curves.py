@@ -1,0 +1,73 @@
+"""The effect against each selected modifier, with the others at their typical values."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Floats, Json
+from pgest.terms.bases import Categories, Linear, level_label
+from pgest.terms.design import CodedFactor, Design
+from pgest.terms.evaluate import Evaluator
+from pgest.terms.factors import columns_of, has_lag
+from pgest.terms.syntax import parse
+
+POINTS = 60
+
+
+class Curve(NamedTuple):
+    """`rows` (P, m) is the modifiers' design at `x` (P,). Categories have `labels`."""
+
+    name: str
+    x: Floats
+    labels: list[str]
+    rows: Floats
+
+
+def curves(fit: Json) -> Iterator[Curve]:
+    """A transform of a column that is itself a modifier moves with it, and has no curve."""
+    design = Design.from_json(fit["data"]["designs"]["modifiers"])
+    spreads = fit["data"]["spreads"]
+    factors: dict[str, CodedFactor] = {}
+    for factor in (factor for term in design.coded for factor in term.factors):
+        if factor.variable not in factors or isinstance(factor.basis, Categories):
+            factors[factor.variable] = factor
+    nodes = {variable: parse(variable) for variable in factors}
+    plain = {
+        node.text: variable
+        for variable, node in nodes.items()
+        if node.kind == "column" and node.text not in fit["data"]["text_columns"]
+    }
+    leaders = {variable: variable for variable in nodes}
+    for variable, node in nodes.items():
+        if len(columns := set(columns_of(node))) == 1 and not has_lag(node):
+            leaders[variable] = plain.get(columns.pop(), variable)
+    chosen = (term for term in design.coded if term.name in fit["selected"])
+    for axis in dict.fromkeys(leaders[f.variable] for term in chosen for f in term.factors):
+        x, labels = _points(factors[axis], spreads[axis])
+        values = {name: np.full(len(x), spread["typical"]) for name, spread in spreads.items()}
+        values[axis] = x
+        for variable, leader in leaders.items():
+            if leader != variable:
+                column = {nodes[leader].text: values[leader]}
+                moved = Evaluator(column, np.array([0, len(x)]), np.arange(len(x)))
+                values[variable] = np.asarray(moved.values(nodes[variable]))
+        name = nodes[axis].text if nodes[axis].kind == "column" else axis
+        with np.errstate(invalid="ignore"):
+            rows = design.encode(values, len(x))
+        whole = np.isfinite(rows).all(axis=1)
+        yield Curve(
+            factors[axis].name if factors[axis].basis == Linear() else name,
+            x[whole],
+            labels,
+            rows[whole],
+        )
+
+
+def _points(factor: CodedFactor, spread: Json) -> tuple[Floats, list[str]]:
+    if isinstance(basis := factor.basis, Categories):
+        x = np.arange(len(basis.levels), dtype=float) if basis.is_text else np.array(basis.levels)
+        return x, [level_label(level) for level in basis.levels]
+    if "values" in spread:
+        return np.array(spread["values"]), [f"{value:.4g}" for value in spread["values"]]
+    return np.linspace(spread["low"], spread["high"], POINTS), []

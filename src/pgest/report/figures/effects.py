@@ -1,0 +1,170 @@
+"""The forest plot, and the effect against each modifier."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pgest.arrays import Floats, Json
+from pgest.inference.regions import Region
+from pgest.models.targets import RATIOS, Comparison
+from pgest.report.curves import Curve, curves
+from pgest.report.figures.canvas import (
+    GREY,
+    MARKERS,
+    Picture,
+    canvas,
+    colour,
+    finish,
+    label,
+    rows_axis,
+)
+from pgest.report.finding import leading_method
+from pgest.report.layout import number, percent
+from pgest.results.record import Results
+
+MOST_ROWS = 30  # beyond this, the forest plot leaves out what was not selected
+PANELS = 12
+
+
+def effect_axis(fit: Json) -> str:
+    family = fit["spec"]["family"]
+    scale = f"Log {RATIOS[family]} for" if family in RATIOS else "Effect on"
+    return label(f"{scale} {fit['data']['outcome']}", 55, 1)
+
+
+def step_of(fit: Json, target: Json) -> float:
+    """The change in a modifier that a figure shows: one standard deviation, or 0 to 1."""
+    design = fit["data"]["designs"]["modifiers"]
+    column = target["on"][0] % len(design["columns"])
+    center, scale = design["center"][column], design["scale"][column]
+    return 1.0 if math.isclose(scale**2, center * (1 - center), rel_tol=1e-6) else float(scale)
+
+
+def forest(results: Results) -> Iterator[Picture]:
+    fit, series = results.fit, _series(results)
+    targets = [t for t in fit["targets"] if any(t["name"] in rows for rows in series.values())]
+    linked = fit["spec"]["family"] in RATIOS
+    effects = [
+        t
+        for t in targets
+        if t["tested"]
+        and t["scale"] == "identity"
+        and (t["kind"] == "summary" or (t["kind"] == "derived" and not linked))
+    ]
+    modifiers = [t for t in targets if t["modifier"]]
+    if len(modifiers) > MOST_ROWS:
+        modifiers = [t for t in modifiers if t["selected"]]
+    if not (shown := effects + modifiers):
+        return
+    steps = [1.0] * len(effects) + [step_of(fit, t) for t in modifiers]
+    labels = [
+        label(t["name"] + " †" * (not t["selected"]) + f" (per {number(step, 3)})" * (step != 1))
+        for t, step in zip(shown, steps, strict=True)
+    ]
+    lines = 1 + any("\n" in text for text in labels)
+    figure = canvas(1.2 + len(shown) * max(0.08 + 0.15 * lines, 0.1 + 0.085 * len(series)))
+    axes = figure.subplots()
+    for j, (name, rows) in enumerate(series.items()):
+        values = (
+            np.array(
+                [
+                    [rows.get(t["name"], {}).get(key) for t in shown]
+                    for key in ("estimate", "lower", "upper")
+                ],
+                dtype=float,
+            )
+            * steps
+        )
+        y = np.arange(len(shown)) + 0.8 * ((j + 0.5) / len(series) - 0.5)
+        axes.hlines(y, values[1], values[2], color=colour(j), linewidth=1.3)
+        axes.plot(
+            values[0], y, MARKERS[j % len(MARKERS)], color=colour(j), markersize=4, label=name
+        )
+    rows_axis(axes, labels)
+    axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    axes.set_xlabel(effect_axis(fit))
+    figure.legend(loc="outside upper center", ncols=3)
+    caption = "Estimates and intervals, by method."
+    if modifiers:
+        caption += " A modifier's row is the change in the effect for one standard deviation of it"
+        caption += (
+            ", or from 0 to 1"
+            + ", for each unit of time since the start" * ("duration" in fit)
+            + "."
+        )
+    caption += " † Not selected." * any(not t["selected"] for t in shown)
+    yield finish(figure, "forest", "Estimates", caption)
+
+
+def against_modifiers(results: Results) -> Iterator[Picture]:
+    fit, method = results.fit, leading_method(results)
+    region = Region.from_json(results.inference[method]["region"]) if method else None
+    compared = [Comparison(**stored) for stored in fit["comparisons"]]
+    caption = "The other modifiers are at their medians or commonest levels."
+    if method:
+        level = percent(results.inference[method]["level"])
+        caption += f" Bands and bars are {level} intervals by {method}."
+    every = list(curves(fit))
+    for first in range(0, len(every), PANELS):
+        page = every[first : first + PANELS]
+        across = min(len(page), 2 if len(page) == 4 else 3)
+        down = math.ceil(len(page) / across)
+        figure = canvas(0.5 + down * (2.6 if across < 3 else 2.1))
+        panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
+        for axes, curve in zip(panels, page, strict=False):
+            for j, one in enumerate(compared):
+                weights = one.weights(curve.rows, len(fit["effects"]))
+                _draw(axes, curve, _band(region, weights, fit), j, len(compared))
+            axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+            axes.set_xlabel(label(curve.name, 84 // across))
+        for axes in panels[len(page) :]:
+            axes.remove()
+        figure.supylabel(label(effect_axis(fit), 40 * down, 1), fontsize=9)
+        if len(compared) > 1:
+            names = [f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}" for one in compared]
+            figure.legend(panels[0].lines[: len(names)], names, loc="outside upper center", ncols=3)
+        name = f"effect-{first // PANELS + 1}" if first else "effect"
+        yield finish(
+            figure, name, "The effect against each modifier" + ", continued" * bool(first), caption
+        )
+
+
+def _series(results: Results) -> dict[str, dict[str, Json]]:
+    """Each method's rows by term, and each further variance's."""
+    series = {}
+    for method, found in results.inference.items():
+        name = f"{method}, {percent(found['level'])}"
+        series[name] = [*found["terms"], *found["summaries"]]
+        for variance, rows in found["variances"].items():
+            if (
+                variance in ("conservative", "projected", "stacked")
+                and variance != found["variance"]
+            ):
+                series[f"{method}, {variance}"] = rows
+    return {name: {row["term"]: row for row in rows} for name, rows in series.items()}
+
+
+def _band(region: Region | None, weights: Floats, fit: Json) -> tuple[Floats, Floats, Floats]:
+    if region is None:
+        effect = weights @ np.array(fit["effects"])
+        return effect, effect, effect
+    found = region.intervals(weights)
+    return found.estimate, found.lower, found.upper
+
+
+def _draw(axes: Any, curve: Curve, band: tuple[Floats, Floats, Floats], j: int, count: int) -> None:
+    effect, lower, upper = band
+    if not curve.labels:
+        axes.plot(curve.x, effect, color=colour(j))
+        axes.fill_between(curve.x, lower, upper, color=colour(j), alpha=0.18, linewidth=0)
+        axes.locator_params(axis="x", nbins=4)
+        return
+    x = np.arange(len(effect)) + 0.5 * ((j + 0.5) / count - 0.5)
+    axes.plot(x, effect, "o", color=colour(j), markersize=4)
+    axes.vlines(x, lower, upper, color=colour(j))
+    every = math.ceil(len(x) / 12)
+    names = [label(text, 14, 1) for text in curve.labels[: len(x) : every]]
+    axes.set_xticks(range(0, len(x), every), names, rotation=60 * (sum(map(len, names)) > 20))
+    axes.set_xlim(-0.5, len(x) - 0.5)

@@ -1,0 +1,110 @@
+"""A report's files: one HTML page that needs nothing else, each figure, and the tables."""
+
+import base64
+import os
+from collections.abc import Sequence
+from importlib import resources
+
+import jinja2
+import yaml
+
+from pgest.arrays import Json
+from pgest.report import export, summary
+from pgest.report.figures import effects, path, weights
+from pgest.report.figures.canvas import Picture, styled
+from pgest.report.figures.study import study_figures
+from pgest.report.finding import finding
+from pgest.report.layout import Heading, Part, TextTable, columns_table
+from pgest.report.methods import methods_paragraph
+from pgest.report.study_summary import study_parts
+from pgest.results.record import Results
+from pgest.text import visible
+
+Block = Part | Picture | list[str]
+
+
+def fit_report(results: Results) -> dict[str, bytes]:
+    fit, data = results.fit, results.fit["data"]
+    with styled():
+        estimates = [*effects.forest(results), *effects.against_modifiers(results)]
+        checks = [*path.lambda_path(results), *weights.overlap(results), *weights.balance(results)]
+    tables = [
+        part for found in results.inference.values() for part in summary.inference_parts(found)
+    ]
+    tables = tables or [summary.estimates_table(results)]
+    tables += filter(None, [summary.variance_table(results)])
+    tables += [columns_table(title, columns) for title, columns in fit["tables"].items()]
+    warnings = [text for part in (fit, *results.inference.values()) for text in part["warnings"]]
+    paragraph, works = methods_paragraph(results)
+    spec = fit["spec"] | {"output": os.path.basename(fit["spec"]["output"])}
+    if spec["data"]:  # a reader needs the file's name, and not the author's folders
+        spec["data"] = spec["data"] | {"path": data["name"]}
+    return _files(
+        f"The effect of {data['treatment']['column']} on {data['outcome']}",
+        fit["title"],
+        finding(results),
+        list(dict.fromkeys(warnings)),
+        [
+            "\n".join(filter(None, [*summary.data_lines(data), summary.selection_line(fit)])),
+            *estimates,
+            Heading("Tables"),
+            *tables,
+            *summary.reading_notes(fit),
+            *fit["notes"],
+            *checks,
+            Heading("Methods"),
+            paragraph,
+            works,
+        ],
+        {"spec": spec, "versions": fit["versions"], "sha256": data["sha256"]},
+    )
+
+
+def study_report(study: Json) -> dict[str, bytes]:
+    _, about, *tables = study_parts(study)
+    with styled():
+        pictures = list(study_figures(study))
+    blocks: list[Block] = [*pictures, Heading("Tables"), *tables]
+    record = {"study": study["study"], "versions": study["versions"]}
+    return _files(
+        study["title"], "A Monte Carlo study", [str(about)], study["warnings"], blocks, record
+    )
+
+
+def _files(
+    title: str,
+    subtitle: str,
+    lead: list[str],
+    warnings: list[str],
+    blocks: Sequence[Block],
+    record: Json,
+) -> dict[str, bytes]:
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        finalize=lambda value: visible(str(value)),
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    template = resources.files("pgest.report").joinpath("page.html").read_text("utf-8")
+    page = environment.from_string(template).render(
+        title=title,
+        subtitle=subtitle,
+        lead=lead,
+        warnings=warnings,
+        blocks=[(type(block).__name__, block) for block in blocks],
+        record=yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True),
+    )
+    tables = [block for block in blocks if isinstance(block, TextTable)]
+    texts = {
+        "report.html": page,
+        "tables.md": export.markdown(tables),
+        "tables.tex": export.latex(tables),
+    }
+    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
+    for picture in (block for block in blocks if isinstance(block, Picture)):
+        files |= {
+            f"figure-{picture.name}.svg": picture.svg,
+            f"figure-{picture.name}.png": picture.png,
+        }
+    return files
