@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from kit import EXAMPLES, SPEC, command, panel
 
 import pgest
+from kit import EXAMPLES, SPEC, command, panel
 
 COLUMNS = ["term", "estimate", "std_error", "lower", "upper", "p_value", "selected"]
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from kit import SPEC, fit, panel, part
-from literal import LiteralFit
 from scipy import optimize, stats
 from sklearn.linear_model import Lasso
 from statsmodels.stats.multitest import multipletests
 
 import pgest.inference.upos
+from kit import SPEC, fit, panel, part
+from literal import LiteralFit
 from pgest import InputError
 from pgest.inference.decorrelation import by_dantzig, by_lasso
 from pgest.inference.hypotheses import adjust

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from kit import EXAMPLES, SPEC, fit, numerical_sandwich, panel, part
-from literal import LiteralFit
 from scipy import stats
 from scipy.special import expit
+
+from kit import EXAMPLES, SPEC, fit, numerical_sandwich, panel, part
+from literal import LiteralFit
 
 COVARIATES = SPEC["covariates"]
 UNPENALIZED = SPEC | {"penalty": "none", "propensity": {"covariates": COVARIATES}}

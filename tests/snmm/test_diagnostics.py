@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from kit import SPEC, fit, panel
 
+from kit import SPEC, fit, panel
 from pgest import EstimationError, InputError
 from pgest.simulation.designs import find_design
 

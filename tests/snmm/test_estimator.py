@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from kit import EXAMPLES, SPEC, fit, panel, part
-from literal import LiteralFit
 
 import pgest.data.sample
+from kit import EXAMPLES, SPEC, fit, panel, part
+from literal import LiteralFit
 
 COVARIATES = SPEC["covariates"]
 RAW = SPEC | {"standardize": False, "propensity": {"covariates": COVARIATES}, "penalty": "scad"}

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from kit import DATA, PANEL, fit
 
+from kit import DATA, PANEL, fit
 from pgest.spec.base import METHODS
 
 FRAME = pd.read_csv(DATA / "sim_balanced.csv")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+
 from kit import fit, part
 from literal import REFERENCES, LiteralFit, read_reference
 

@@ -37,7 +37,7 @@ class Region:
 
     @staticmethod
     def from_json(stored: Json) -> "Region":
-        values = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+        values: Json = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
         return REGIONS[values.pop("kind")](**values)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Floats, Ints, Json
 from pgest.errors import some
 from pgest.numerics.sandwich import RowEquations
 
@@ -23,7 +23,7 @@ INFLUENTIAL = 0.3  # one subject's share of a variance
 class WeightSums(NamedTuple):
     """Rows are arms. Designs are standardized, so differences are in standard deviations."""
 
-    histogram: Floats  # (2, BINS), rows by propensity
+    histogram: Ints  # (2, BINS), rows by propensity
     extreme: int  # rows with a propensity within EXTREME of 0 or 1
     ranges: list[tuple[float, float, float]]  # least and greatest propensity, greatest weight
     before: Floats  # (2, q), Σ base·x; the first column is Σ base
@@ -120,7 +120,7 @@ def judge_influence(
     share = np.max(sums[1], axis=0) / np.where(sums[0] > 0, sums[0], 1)
     # With few subjects, someone has a large share by chance.
     limit = max(INFLUENTIAL, min(0.9, 15 / n_subjects))
-    if swayed := [f"{names[j]} ({share[j]:.0%})" for j in np.flatnonzero(share > limit)]:
+    if swayed := [f"{names[j]} ({share[j]:.0%})" for j in np.flatnonzero(share > limit).tolist()]:
         warnings.append(
             f"One influential subject accounts for much of the variance of {some(swayed)}. Look "
             "for outliers in the outcome and in these modifiers."

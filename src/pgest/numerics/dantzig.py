@@ -20,8 +20,9 @@ class DantzigSelector:
         self._optimal = highspy.HighsModelStatus.kOptimal
         self._bases: dict[int, Any] = {}
         self._solver = solver = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "parallel": "off"}.items():
-            solver.setOptionValue(option, value)
+        solver.setOptionValue("output_flag", False)
+        for option in ("presolve", "parallel"):
+            solver.setOptionValue(option, "off")
         # The variables are the positive parts of x, then the negative parts.
         none = np.zeros(0, dtype=np.int32)
         unbounded = np.full(2 * p, np.inf)

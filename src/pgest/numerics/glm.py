@@ -124,7 +124,7 @@ def maximize(
         value, score, information = evaluate(beta)
         shrink = ridge * beta
         diagonal = np.diag(ridge * np.ones(len(beta)))
-        return Curvature(value - shrink @ beta / 2, score - shrink, information + diagonal)
+        return Curvature(value - float(shrink @ beta) / 2, score - shrink, information + diagonal)
 
     beta, direction = start, start
     here = penalized(beta)

@@ -56,7 +56,7 @@ class PenalizedLikelihood:
             step, thresholds = found[0] - beta, found[1]
             change = here.information @ step
             if (np.abs(step) < TOLERANCE * self.unit).all():
-                value = here.value + step @ (here.score - change / 2)
+                value = here.value + float(step @ (here.score - change / 2))
                 return Solution(found[0], Curvature(value, here.score - change, here.information))
             before = self._objective(here, beta, thresholds)
             for _ in range(50):

@@ -124,9 +124,8 @@ def _nuisance(fit: Json) -> list[tuple[str, str]]:
         among = " among those with no event" * (
             (fit["model"], spec["family"]) == ("rule", "binomial")
         )
-        said = [
-            f"Treatment was modelled{among} by {kind}logistic regression on {_terms(fit, 'propensity')}"
-        ]
+        terms = _terms(fit, "propensity")
+        said = [f"Treatment was modelled{among} by {kind}logistic regression on {terms}"]
     if fit["model"] in ("snmm", "rule") or spec.get("estimator") == "doubly-robust":
         said.append(f"The outcome model had {_terms(fit, 'covariates')}")
     if fit["data"]["n_censored"]:

@@ -66,7 +66,8 @@ def describe(spec: RuleSpec) -> str:
     else:
         by = "cross-validation" if spec.criterion == "cv" else "an information criterion"
         how = f"{spec.penalty.replace('-', ' ')} and {by}"
-    return f"Doubly robust treatment rule, {link} link{', bounded weights' * spec.bounds_weights}, by {how}"
+    weights = ", bounded weights" * spec.bounds_weights
+    return f"Doubly robust treatment rule, {link} link{weights}, by {how}"
 
 
 def _formula(problem: Problem[RuleSpec], targets: list[Target], psi: Floats) -> str:

@@ -62,11 +62,11 @@ def _information_criterion(
     """(D/φ + log(log n)·log(p)·s)/N for each λ, and φ. The weights in the deviance D sum to N."""
     rows, sample, given = setup.rows, setup.problem.sample, setup.problem.spec.dispersion
     weights = rows.weights(setup.initial)
-    weights *= len(weights) / weights.sum()
+    weights = weights * len(weights) / weights.sum()
     deviance, p = rows.deviance(weights, path.theta), active.shape[1]
     charge = np.log(np.log(max(sample.n_subjects, 3))) * np.log(p) * active.sum(axis=1)
     if isinstance(given, float):
-        dispersion = given
+        dispersion: float = given
     elif not setup.wide:
         dispersion = _dispersion(rows, weights, setup.initial, np.ones(p, dtype=bool))
     else:  # the fit with every term has no residuals to speak of, so work down from the smallest

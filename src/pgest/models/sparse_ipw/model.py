@@ -89,7 +89,7 @@ def _path(
     """λ (L,), β and its support (L, P), and each criterion's fit and optimism (L, 2)."""
     penalty = Penalty.of(problem, criteria.rows)
     lambdas, points = penalty.path(problem)
-    beta = np.full((len(lambdas), len(penalty.order)), np.nan)
+    beta: Floats = np.full((len(lambdas), len(penalty.order)), np.nan)
     active = np.zeros(beta.shape, dtype=bool)
     names = CRITERIA[problem.spec.used_estimator]
     parts: dict[str, Floats] = {name: np.full((len(lambdas), 2), np.nan) for name in names}

@@ -38,12 +38,12 @@ class Unstructured(Correlation):
         return matrix.reshape(len(moments), -1)
 
     def coefficients(self, keys: Sequence[Pattern], alpha: Floats) -> Floats:
-        parts = [np.zeros((len(alpha), 1))]
+        parts: list[Floats] = [np.zeros((len(alpha), 1))]
         for pattern in keys:
             later, earlier = np.tril_indices(len(pattern))
             parts.append(self._weighting(pattern, alpha)[:, later, earlier])
         joined = np.hstack(parts)
-        return nan_unless(np.isfinite(joined).all(axis=1), joined)
+        return nan_unless(np.isfinite(joined.sum(axis=1)), joined)
 
     def weigh(self, values: Floats, starts: Ints, steps: Ints, alpha: Floats) -> Floats:
         weighted = np.empty_like(values)

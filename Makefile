@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+STUDIES := $(filter-out inference-table-1,$(basename $(notdir $(wildcard configs/studies/*.yaml))))
+
+.PHONY: example test lint check-wheel test-oldest lock bench studies
+
+example: $(VENV)/.installed
+	$(BIN)/pgest fit examples/wagepan.yaml
+	$(BIN)/pgest infer --method upos
+
+test: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff format --check .
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+check-wheel: $(VENV)/.installed-dev
+	.ci/check-wheel $(BIN)
+
+test-oldest: $(VENV)/.installed-dev
+	$(BIN)/uv venv -q --clear -p $(BIN)/python build/oldest
+	$(BIN)/uv pip install -q -p build/oldest --resolution lowest-direct --all-extras -r pyproject.toml -e .
+	OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -q -n auto --maxprocesses 4
+
+lock: $(VENV)/.installed-dev
+	$(BIN)/uv pip compile -q --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+		pyproject.toml -o requirements.lock
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/run.py $(SECTIONS)
+
+studies: $(addprefix study-,$(STUDIES))
+
+study-%: $(VENV)/.installed
+	$(BIN)/pgest study configs/studies/$*.yaml
+
+$(VENV)/.installed: pyproject.toml requirements.lock
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -c requirements.lock -e .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml requirements.lock
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -c requirements.lock -e '.[dev]'
+	touch $@ $(VENV)/.installed

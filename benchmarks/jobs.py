@@ -1,0 +1,132 @@
+"""The pieces of work that are timed. Each runs in a process of its own, so its memory is its own.
+
+A job prepares, and returns the function to time. Imports and preparation are not timed.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Spec = dict[str, Any]
+Work = Callable[[], object]
+REPEAT_SECONDS, MOST_REPEATS = 1.5, 15
+
+
+def fit(spec: Spec, memory_limit: str | None = None) -> Work:
+    import pgest
+
+    run = pgest.fit
+    return lambda: run(spec, memory_limit=memory_limit)
+
+
+def infer(spec: Spec, method: str, draws: int = 1000) -> Work:
+    """After the fit, with its data at hand."""
+    import pgest
+
+    fitted = pgest.fit(spec | {"inference": {"methods": []}})
+    return lambda: fitted.infer(method, draws=draws)
+
+
+def path(spec: Spec) -> Work:
+    """The λ path alone, from the cross-products."""
+    from pgest.analysis import Resources, read_problem
+    from pgest.models.nuisance import Nuisance
+    from pgest.models.snmm.path import Penalty
+    from pgest.models.snmm.setup import Setup
+    from pgest.spec.load import load_spec
+    from pgest.workers import use_workers
+
+    problem, _ = read_problem(load_spec(spec), None, Resources(), [])
+    setup = Setup.of(problem, Nuisance.fit(problem.spec, problem.sample, []))
+
+    def work() -> object:
+        with use_workers():
+            return Penalty.of(setup).path()
+
+    return work
+
+
+def floor(spec: Spec) -> Work:
+    """Read the file, and form one Z′Z of 3K + 1 columns, with all the cores."""
+    import pyarrow.parquet as pq
+
+    def work() -> object:
+        table = pq.read_table(spec["data"])
+        k = len(spec["covariates"]) + 1
+        z = np.ones((table.num_rows, 3 * k + 1), order="F")
+        for j, name in enumerate(spec["covariates"], 1):
+            z[:, j] = table[name].to_numpy()
+        a = table["a"].to_numpy()[:, None]
+        np.multiply(z[:, :k], a, out=z[:, k : 2 * k])
+        np.multiply(z[:, :k], a - 0.5, out=z[:, 2 * k : 3 * k])
+        z[:, -1] = table["y"].to_numpy()
+        return z.T @ z
+
+    return work
+
+
+def literal(spec: Spec) -> Work:
+    """Algorithm 1 as the tests write it out, at one λ."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    import pandas as pd
+
+    from literal import LiteralFit
+
+    text = Path(spec["data"]).with_suffix(".csv")
+    pd.read_parquet(spec["data"]).to_csv(text, index=False)
+    whole = spec | {
+        "data": str(text),
+        "penalty": "scad",
+        "propensity": {"covariates": spec["covariates"]},
+    }
+    ready = LiteralFit.from_spec(whole)
+    return lambda: ready.solve(0.05)
+
+
+def gee(spec: Spec) -> Work:
+    """One unpenalized statsmodels GEE with as many columns."""
+    import pandas as pd
+    import statsmodels.api as sm
+
+    frame = pd.read_parquet(spec["data"])
+    h = sm.add_constant(frame[spec["covariates"]].to_numpy())
+    x, kinds = np.hstack([h, h * frame[["a"]].to_numpy()]), sm.cov_struct
+    return lambda: sm.GEE(frame.y, x, frame.id, cov_struct=kinds.Exchangeable()).fit()
+
+
+JOBS: dict[str, Callable[..., Work]] = {
+    job.__name__: job for job in (fit, infer, path, floor, literal, gee)
+}
+
+
+def peak_bytes() -> int:
+    """Linux's own figure starts again at exec. That of `getrusage` keeps the parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def main() -> None:
+    """Print the median time, and the peak memory of the first run."""
+    warnings.simplefilter("ignore")
+    job, arguments = json.loads(sys.argv[1])
+    work, times, peak = JOBS[job](**arguments), list[float](), 0
+    while sum(times) < REPEAT_SECONDS * (1 + (len(times) < 3) * 5) and len(times) < MOST_REPEATS:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+        peak = peak or peak_bytes()
+    print(json.dumps([float(np.median(times)), peak]))
+
+
+if __name__ == "__main__":
+    main()
