@@ -15,7 +15,7 @@ from pgest.workers import map_chunks
 T = TypeVar("T")
 
 CHUNK_ROWS = 65_536  # what one worker takes at a time
-BLOCK_ROWS = 4_096  # small enough for a block's matrices to stay in the processor's cache
+BLOCK_ROWS = 3_000  # small enough for a block's matrices to stay in the processor's cache
 
 
 class Chunk(Protocol):
@@ -84,13 +84,14 @@ class Sample:
         panels = [self._load(chunk) for chunk in self.chunks]
         return Block(_join(panels), self.designs, self.mean_weight)
 
-    def head(self) -> "Sample":
-        """The first chunk alone, for a cheap first guess."""
-        if len(self.chunks) == 1:
+    def thinned(self, n_chunks: int) -> "Sample":
+        """At most so many chunks, evenly spaced: for a first guess, or for advice."""
+        if len(self.chunks) <= n_chunks:
             return self
-        panel = self._load(self.chunks[0])
-        n, rows = len(panel.subjects), int(panel.starts[-1])
-        return replace(self, chunks=(panel,), n_subjects=n, n_rows=rows, counts=None)
+        at = (np.arange(n_chunks) * len(self.chunks)) // n_chunks
+        panels = tuple(self._load(self.chunks[j]) for j in at)
+        n, rows = sum(len(p.subjects) for p in panels), sum(int(p.starts[-1]) for p in panels)
+        return replace(self, chunks=panels, n_subjects=n, n_rows=rows, counts=None)
 
     def resample(self, counts: Ints) -> "Sample":
         """Take original subject i `counts[i]` times. On a resample, the counts multiply."""

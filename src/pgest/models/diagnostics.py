@@ -7,7 +7,6 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
 from pgest.errors import some
-from pgest.numerics.sandwich import RowEquations
 
 BINS = 20
 EXTREME = 0.01
@@ -108,9 +107,9 @@ def judge_support(sums: Floats, names: Sequence[str], warnings: list[str]) -> Js
     return {"modifier_rows": {"term": names[1:], "untreated": carried[0], "treated": carried[1]}}
 
 
-def influence_sums(rows: RowEquations, bread: Floats) -> tuple[Floats, list[Floats]]:
-    """The sum, and the largest, of the subjects' squared influences on k estimates."""
-    squares = (rows.scores() @ bread.T) ** 2
+def influence_sums(influences: Floats) -> tuple[Floats, list[Floats]]:
+    """The sum, and the largest, of the subjects' squared influences (n, k) on k estimates."""
+    squares = influences**2
     return squares.sum(axis=0), [squares.max(axis=0)]
 
 

@@ -14,6 +14,8 @@ from pgest.numerics.linalg import weighted_gram
 from pgest.numerics.sandwich import NuisanceTerms
 from pgest.subjects import subject_sums
 
+NEAR = 0.03  # this close to a good first guess, its information serves for the later steps
+
 Response = Callable[[Block], tuple[Floats, Floats]]
 """A block's 0/1 responses and their weights, (N,) each. A row of weight 0 is not modelled."""
 
@@ -66,7 +68,13 @@ def fit_logistic(
     require_independent(first.information + np.diag(shrink), names, what, remedy)
 
     def evaluate(beta: Floats) -> Curvature:
-        return first if beta is start else _curvature(sample, design, response, beta)
+        if beta is start:
+            return first
+        if start.any() and np.abs(beta - start).max() < NEAR:
+            return Curvature(
+                *sample.total(partial(_slope, design, response, beta)), first.information
+            )
+        return _curvature(sample, design, response, beta)
 
     try:
         beta = maximize(evaluate, start, shrink)
@@ -76,12 +84,12 @@ def fit_logistic(
 
 
 def _first_guess(sample: Sample, design: str, response: Response, shrink: Floats) -> Floats:
-    """The fit to the first chunk saves about half the passes over a large sample."""
+    """The fit to two chunks saves about half the passes over a large sample."""
     zero = np.zeros(len(shrink))
-    if sample.n_rows <= 3 * CHUNK_ROWS or not (head := sample.head()).n_rows:
+    if sample.n_rows <= 3 * CHUNK_ROWS or not (head := sample.thinned(2)).n_rows:
         return zero
     try:
-        # The added ridge keeps a category that is rare in this chunk from running away.
+        # The added ridge keeps a category that is rare in these chunks from running away.
         return maximize(partial(_curvature, head, design, response), zero, shrink + 1)
     except NoMaximumError:
         return zero
@@ -93,6 +101,13 @@ def _curvature(sample: Sample, design: str, response: Response, beta: Floats) ->
 
 def _block_curvature(design: str, response: Response, beta: Floats, block: Block) -> Curvature:
     return curvature(FAMILIES["binomial"], block.matrix(design), *response(block), beta)
+
+
+def _slope(design: str, response: Response, beta: Floats, block: Block) -> tuple[float, Floats]:
+    """The log-likelihood and its gradient."""
+    x, (y, weights) = block.matrix(design), response(block)
+    eta = x @ beta
+    return float(weights @ FAMILIES["binomial"].loglik(y, eta)), (weights * (y - expit(eta))) @ x
 
 
 def slope_ridge(ridge: float, size: int) -> Floats:

@@ -83,10 +83,10 @@ class Design:
         """The centred and scaled matrix, (N, p), in Fortran order."""
         matrix = np.empty((n_rows, len(self.center)), order="F")
         matrix[:, 0] = 1.0
-        for term, span, center, multiplier in self._steps:
-            columns = matrix[:, span]
-            np.subtract(term.raw(variables), center, out=columns)
-            columns *= multiplier
+        if self.coded:  # in few calls, so that threads seldom wait for the interpreter
+            np.concatenate([term.raw(variables).T for term in self.coded], out=matrix.T[1:])
+            matrix -= self.center
+            matrix *= np.where(self.constant, 0.0, 1 / self.scale)
         return matrix
 
     def to_raw(self) -> Floats:
@@ -128,13 +128,3 @@ class Design:
         )
         center, scale = (np.array(stored[key], dtype=np.float64) for key in ("center", "scale"))
         return cls(coded, center, scale, np.array(stored["constant"], dtype=bool))
-
-    @cached_property
-    def _steps(self) -> list[tuple[CodedTerm, slice, Floats, Floats]]:
-        multiplier = np.where(self.constant, 0.0, 1 / self.scale)
-        steps, first = [], 1
-        for term in self.coded:
-            span = slice(first, first + len(term.columns))
-            steps.append((term, span, self.center[span], multiplier[span]))
-            first = span.stop
-        return steps

@@ -102,5 +102,6 @@ def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
             raise failed_fold(error) from None
         rows = RuleRows(setup.equations, held.whole())
         weights = rows.weights(setup.initial)
-        total, weight = total + rows.deviance(weights, path.theta), weight + weights.sum()
+        total += rows.deviance(weights, path.theta)
+        weight += weights.sum()
     return total / weight

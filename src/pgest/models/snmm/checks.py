@@ -11,12 +11,13 @@ from pgest.data.sample import Block
 from pgest.errors import EstimationError
 from pgest.models import diagnostics
 from pgest.models.snmm.rows import SnmmEquations, SnmmRows
-from pgest.models.snmm.setup import Setup
+from pgest.models.snmm.setup import ADVICE_CHUNKS, Setup
 from pgest.models.system import System
 from pgest.models.targets import AVERAGE_EFFECT
 from pgest.numerics.distributions import chi_square_p
 from pgest.numerics.linalg import inverse
-from pgest.numerics.sandwich import FEWER_TERMS, RowEquations, ScoreSums
+from pgest.numerics.sandwich import FEWER_TERMS, ScoreSums
+from pgest.subjects import subject_sums
 
 FEEDBACK_P = 0.01
 
@@ -32,9 +33,8 @@ def diagnose(setup: Setup, system: System, warnings: list[str]) -> Json:
         and sample.n_rows > sample.n_subjects > 2 * len(kept)
         and bool(np.any(equations.alpha))
     )
-    sums = sample.total(
-        partial(_block_sums, equations, system.theta[active], bread, layout.blip, compare)
-    )
+    theta = system.theta[active]
+    sums = sample.total(partial(_block_sums, equations, theta, bread, layout.blip))
     designs = sample.designs
     diagnostics.warn_of_few_subjects(sample.n_subjects, layout.k, warnings)
     names = [AVERAGE_EFFECT.lower(), *(layout.names[j] for j in kept[1:])]
@@ -46,7 +46,8 @@ def diagnose(setup: Setup, system: System, warnings: list[str]) -> Json:
         **diagnostics.judge_influence(sums["influence"], names, sample.n_subjects, warnings),
     }
     if compare:
-        found["sequential_test"] = _judge_weighting(sums["sequential"], bread, warnings)
+        both = sample.thinned(ADVICE_CHUNKS).total(partial(_both_weightings, equations, theta))
+        found["sequential_test"] = _judge_weighting(*both, len(kept), warnings)
     return found
 
 
@@ -55,38 +56,41 @@ def _block_sums(
     theta: Floats,
     bread: Floats,
     candidates: Ints,
-    compare: bool,
     block: Block,
 ) -> dict[str, Any]:
     rows = SnmmRows(block, equations.nuisance, equations.blip)
-    own, w = equations.on(rows, theta), rows.weights
-    sums = {
+    w, k = rows.weights, len(equations.blip)
+    pull = (rows.b @ bread[:, :k].T) * rows.r[:, None] + rows.h @ bread[:, k:].T
+    pull *= w[:, None] * equations.weigh(rows, rows.residuals(theta)[:, None])
+    return {
         "weights": diagnostics.WeightSums.of(
             rows.h, rows.a, rows.nuisance.probability, block.weights, w * np.abs(rows.r)
         ),
-        "support": diagnostics.support_sums(rows.h[:, candidates], rows.a, w),
-        "influence": diagnostics.influence_sums(own, bread),
+        "support": diagnostics.support_sums(rows.columns(candidates), rows.a, w),
+        "influence": diagnostics.influence_sums(subject_sums(pull, rows.starts)),
     }
-    if compare:
-        sequential = replace(equations.correlation, sequential=True)
-        other = replace(equations, correlation=sequential).on(rows, theta)
-        sums["sequential"] = (_side_by_side(own, other), other.jacobian())
-    return sums
 
 
-def _side_by_side(first: RowEquations, second: RowEquations) -> ScoreSums:
+def _both_weightings(
+    equations: SnmmEquations, theta: Floats, block: Block
+) -> tuple[ScoreSums, Floats]:
+    """The scores under full and sequential weighting side by side, and the two Jacobians."""
+    rows = SnmmRows(block, equations.nuisance, equations.blip)
+    other = replace(equations, correlation=replace(equations.correlation, sequential=True))
+    first, second = equations.on(rows, theta), other.on(rows, theta)
     scores = np.hstack([first.scores(), second.scores()])
     cross = np.vstack([first.nuisance.cross, second.nuisance.cross])
-    return ScoreSums.of_scores(scores.sum(axis=0), scores, first.nuisance._replace(cross=cross))
+    sums = ScoreSums.of_scores(scores.sum(axis=0), scores, first.nuisance._replace(cross=cross))
+    return sums, np.stack([first.jacobian(), second.jacobian()])
 
 
 def _judge_weighting(
-    sequential: tuple[ScoreSums, Floats], bread: Floats, warnings: list[str]
+    sums: ScoreSums, jacobians: Floats, k: int, warnings: list[str]
 ) -> Json | None:
     """A Hausman test: the two weightings' solutions differ by J_s⁻¹S_s − J_f⁻¹S_f."""
-    sums, jacobian = sequential
     try:
-        contrast = np.hstack([-bread, inverse(jacobian, "W", FEWER_TERMS)[: len(bread)]])
+        full, sequential = (inverse(jacobian, "W", FEWER_TERMS)[:k] for jacobian in jacobians)
+        contrast = np.hstack([-full, sequential])
         precision = inverse(sums.covariance(contrast, "stacked"), "Its variance", FEWER_TERMS)
     except EstimationError:
         return None  # the two coincide in some direction, as when the correlation is near 0

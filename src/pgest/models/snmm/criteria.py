@@ -1,6 +1,7 @@
 """Choosing among the fits on a path."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from pgest.models.folds import failed_fold, split, warn_of_gaps
 from pgest.models.grid import lowest
 from pgest.models.snmm.path import Path, Penalty
 from pgest.models.snmm.products import CrossProducts, gather
-from pgest.models.snmm.setup import Setup
+from pgest.models.snmm.setup import ADVICE_CHUNKS, Setup
 from pgest.models.snmm.start import find_start
 from pgest.numerics.linalg import inverse
 from pgest.numerics.subset_search import SubsetCriterion
@@ -64,7 +65,9 @@ def by_cross_validation(
     return _lowest(total / sum(part.plain[layout.k, layout.k] for part in sums), eligible)
 
 
-def by_wald(penalty: Penalty, path: Path, eligible: Bools, warnings: list[str]) -> Choice:
+def by_wald(
+    penalty: Penalty, path: Path, eligible: Bools, warnings: list[str], advice: bool = False
+) -> Choice:
     """ψ̂_z′C_zz⁻¹ψ̂_z + (log n + 2·log m)·|M|, for the m candidates and those left out, z."""
     setup = penalty.setup
     n, candidate = setup.problem.sample.n_subjects, setup.layout.penalized
@@ -75,7 +78,9 @@ def by_wald(penalty: Penalty, path: Path, eligible: Bools, warnings: list[str]) 
     if n < SUBJECTS_PER_CANDIDATE * m:
         warnings.append(f"{few}, so it may select too many. Compare with criterion: dric.")
     system = setup.unpenalized_system()
-    covariance = system.sums().covariance(system.inverse_jacobian()[candidate], "stacked")
+    some = system.sample.thinned(ADVICE_CHUNKS) if advice else system.sample
+    sums, bread = replace(system, sample=some).sums(), system.inverse_jacobian()[candidate]
+    covariance = sums.covariance(bread, "stacked") * (n / some.n_subjects)
     precision = inverse(covariance, "The covariance of the candidates", "Use criterion: dric.")
     criterion = SubsetCriterion(system.theta[candidate], precision, np.log(n) + 2 * np.log(m))
     sets = path.active[:, candidate]

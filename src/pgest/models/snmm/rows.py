@@ -28,8 +28,12 @@ class SnmmRows:
         self.h = block.matrix("covariates")
         self.y = np.where(np.isnan(block.outcome), 0, block.outcome - origin)
         self.blip = blip
-        whole = len(blip) == self.h.shape[1] and (np.diff(blip) == 1).all()
-        self.b = self.h if whole else self.h[:, blip]
+        self.b = self.columns(blip)
+
+    def columns(self, at: Ints) -> Floats:
+        """Those of H, without a copy where they are all of it."""
+        whole = len(at) == self.h.shape[1] and (np.diff(at) == 1).all()
+        return self.h if whole else self.h[:, at]
 
     @cached_property
     def instrument(self) -> Floats:
@@ -59,13 +63,20 @@ class SnmmRows:
             return np.asarray(factors[0] * self._plain)
         return self._assemble(*self._arm_grams(factors))
 
+    def product(self, factors: Floats) -> Floats:
+        """D′ diag(weights·factors) Z, (p, p + 1), for factors (N,) ≥ 0."""
+        return self._product(self._arm_grams(np.abs(self.r) * factors), self.gram(factors))
+
     def independence_products(self) -> tuple[Floats, Floats]:
-        """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z. The first follows, as r = ±|r| by arm."""
-        treated, untreated = self._arm_grams(np.abs(self.r))
+        """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z."""
+        overlap = self._arm_grams(np.abs(self.r))
+        return self._product(overlap, self._plain), self._assemble(*overlap)
+
+    def _product(self, overlap: tuple[Floats, Floats], gram: Floats) -> Floats:
+        """The rows of r·B follow from each arm's Gram matrix under |r|, as r = ±|r| by arm."""
+        treated, untreated = overlap
         top = np.hstack([treated[np.ix_(self.blip, self.blip)], (treated - untreated)[self.blip]])
-        return np.vstack([top, self._plain[len(self.blip) : -1]]), self._assemble(
-            treated, untreated
-        )
+        return np.vstack([top, gram[len(self.blip) : -1]])
 
     @cached_property
     def _plain(self) -> Floats:

@@ -121,7 +121,7 @@ def _compare_with_wald(
     if setup.problem.sample.n_subjects < SUBJECTS_PER_CANDIDATE / 2 * len(penalty.factors):
         return None
     try:
-        other = by_wald(penalty, path, eligible, []).refit
+        other = by_wald(penalty, path, eligible, [], advice=True).refit
     except EstimationError:
         return None  # wald is not available on these data, so it has no other choice to offer
     assert other is not None

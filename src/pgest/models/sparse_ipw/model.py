@@ -89,13 +89,14 @@ def _path(
     """λ (L,), β and its support (L, P), and each criterion's fit and optimism (L, 2)."""
     penalty = Penalty.of(problem, criteria.rows)
     lambdas, points = penalty.path(problem)
-    beta: Floats = np.full((len(lambdas), len(penalty.order)), np.nan)
+    beta = np.full((len(lambdas), len(penalty.order)), np.nan)
     active = np.zeros(beta.shape, dtype=bool)
     names = CRITERIA[problem.spec.used_estimator]
     parts: dict[str, Floats] = {name: np.full((len(lambdas), 2), np.nan) for name in names}
     for j, point in enumerate(points):
         if point is not None:
-            beta[j], active[j] = point.beta + 0.0, point.active
+            beta[j] = point.beta + 0.0
+            active[j] = point.active
             for name, pair in criteria.at(point).items():
                 parts[name][j] = pair
     return lambdas, beta, active, parts

@@ -32,6 +32,9 @@ class Rows(Protocol):
     def gram(self, factors: Floats) -> Floats:
         """Z′ diag(weights·factors) Z, for factors (N,) ≥ 0."""
 
+    def product(self, factors: Floats) -> Floats:
+        """D′ diag(weights·factors) Z, likewise."""
+
 
 class Products(NamedTuple):
     """Stacks of matrices that add over subjects, under keys that the correlation chooses."""
