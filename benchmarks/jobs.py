@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from panels import as_csv
+
 Spec = dict[str, Any]
 Work = Callable[[], object]
 REPEAT_SECONDS, MOST_REPEATS = 1.5, 15
@@ -55,9 +57,10 @@ def path(spec: Spec) -> Work:
 def floor(spec: Spec) -> Work:
     """Read the file, and form one Z′Z of 3K + 1 columns, with all the cores."""
     import pyarrow.parquet as pq
+    from pyarrow import csv
 
     def work() -> object:
-        table = pq.read_table(spec["data"])
+        table = (csv.read_csv if spec["data"].endswith(".csv") else pq.read_table)(spec["data"])
         k = len(spec["covariates"]) + 1
         z = np.ones((table.num_rows, 3 * k + 1), order="F")
         for j, name in enumerate(spec["covariates"], 1):
@@ -74,18 +77,11 @@ def floor(spec: Spec) -> Work:
 def literal(spec: Spec) -> Work:
     """Algorithm 1 as the tests write it out, at one λ."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    import pandas as pd
 
     from literal import LiteralFit
 
-    text = Path(spec["data"]).with_suffix(".csv")
-    pd.read_parquet(spec["data"]).to_csv(text, index=False)
-    whole = spec | {
-        "data": str(text),
-        "penalty": "scad",
-        "propensity": {"covariates": spec["covariates"]},
-    }
-    ready = LiteralFit.from_spec(whole)
+    keys = {"penalty": "scad", "propensity": {"covariates": spec["covariates"]}}
+    ready = LiteralFit.from_spec(as_csv(spec) | keys)
     return lambda: ready.solve(0.05)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 ROWS_AT_ONCE = 500_000
 
@@ -40,3 +41,11 @@ def panel(folder: Path, rows: int, width: int, visits: int, ragged: bool = False
         path.with_suffix(".part").rename(path)
     roles = {"id": "id", "time": "time", "treatment": "a", "outcome": "y"}
     return {"data": str(path), **roles, "covariates": names, "correlation": "exchangeable"}
+
+
+def as_csv(spec: dict[str, Any]) -> dict[str, Any]:
+    path = Path(spec["data"]).with_suffix(".csv")
+    if not path.exists():
+        csv.write_csv(pq.read_table(spec["data"]), path.with_suffix(".part"))
+        path.with_suffix(".part").rename(path)
+    return spec | {"data": str(path)}

@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from panels import panel
+from panels import as_csv, panel
 from pgest.simulation.export import write_simulated
 from pgest.simulation.study_file import Scenario
 from pgest.spec.load import dump_spec, load_spec
@@ -90,7 +90,10 @@ def small() -> Rows:
 def large() -> Rows:
     yield ["case", "time, memory", "over the floor", "memory over the numeric data"]
     million = panel(CACHE, 10**6, 50, 5)
-    cases = [("1,000,000 rows, K = 50", million, 10**6)]
+    cases = [
+        ("1,000,000 rows, K = 50, CSV", as_csv(million), 10**6),
+        ("the same in Parquet", million, 10**6),
+    ]
     cases.append(
         ("474 subjects, 170,000 rows, K = 25", panel(CACHE, 170_200, 25, 700, True), 170_200)
     )

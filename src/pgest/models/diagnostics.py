@@ -42,8 +42,8 @@ class WeightSums(NamedTuple):
             np.bincount(cell, minlength=2 * BINS).reshape(2, BINS),
             int((np.minimum(p, 1 - p) < EXTREME).sum()),
             [(p.min(), p.max(), weights.max())] if len(p) else [],
-            (arms * base) @ x,
-            (arms * weights) @ x,
+            np.dot(arms * base, x),
+            np.dot(arms * weights, x),
             arms @ weights**2,
         )
 
@@ -82,8 +82,11 @@ class WeightSums(NamedTuple):
 def support_sums(blip: Floats, treatment: Floats, used: Floats) -> Floats:
     """(4, 2, k): the sums of the first four powers of the blip's columns (N, k), by arm."""
     arms = np.stack([1 - treatment, treatment]) * (used > 0)
-    square = blip * blip
-    return np.stack([arms @ power for power in (blip, square, square * blip, square * square)])
+    power, sums = blip.copy(order="K"), [np.dot(arms, blip)]
+    for _ in range(3):
+        power *= blip
+        sums.append(np.dot(arms, power))  # unlike @, it lets other threads run when this small
+    return np.stack(sums)
 
 
 def judge_support(sums: Floats, names: Sequence[str], warnings: list[str]) -> Json:

@@ -107,7 +107,8 @@ def _slope(design: str, response: Response, beta: Floats, block: Block) -> tuple
     """The log-likelihood and its gradient."""
     x, (y, weights) = block.matrix(design), response(block)
     eta = x @ beta
-    return float(weights @ FAMILIES["binomial"].loglik(y, eta)), (weights * (y - expit(eta))) @ x
+    value = float(weights @ FAMILIES["binomial"].loglik(y, eta))
+    return value, np.dot(weights * (y - expit(eta)), x)
 
 
 def slope_ridge(ridge: float, size: int) -> Floats:

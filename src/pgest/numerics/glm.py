@@ -81,7 +81,7 @@ def curvature(
         mu = family.mean(eta)
         value = float(weights @ family.loglik(y, eta))
         information = weighted_gram(x, weights * family.variance(mu))
-        return Curvature(value, x.T @ (weights * (y - mu)), information)
+        return Curvature(value, np.dot(weights * (y - mu), x), information)
 
 
 def softmax(x: Floats, beta: Floats) -> Floats:

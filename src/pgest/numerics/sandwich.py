@@ -76,7 +76,9 @@ class ScoreSums(NamedTuple):
 
     @classmethod
     def of(cls, rows: RowEquations, leverage: Floats | None = None) -> "ScoreSums":
-        return cls.of_scores(rows.residual @ rows.instrument, rows.scores(leverage), rows.nuisance)
+        return cls.of_scores(
+            np.dot(rows.residual, rows.instrument), rows.scores(leverage), rows.nuisance
+        )
 
     @classmethod
     def of_scores(cls, total: Floats, scores: Floats, nuisance: NuisanceTerms) -> "ScoreSums":

@@ -39,8 +39,8 @@ class CodedTerm:
 
     def raw(self, variables: Variables) -> Floats:
         """The term's columns in the data's units, (N, width)."""
-        if self._is_plain:
-            return variables[self.factors[0].variable][:, None]
+        if self.plain:
+            return variables[self.plain][:, None]
         product, *others = (f.basis.expand(variables[f.variable]) for f in self.factors)
         for other in others:
             width = other.shape[1] * product.shape[1]
@@ -48,8 +48,10 @@ class CodedTerm:
         return product
 
     @cached_property
-    def _is_plain(self) -> bool:
-        return len(self.factors) == 1 and self.factors[0].basis == Linear()
+    def plain(self) -> str | None:
+        """The variable, if the term is nothing more."""
+        first, *others = self.factors
+        return first.variable if first.basis == Linear() and not others else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,11 @@ class Design:
         matrix = np.empty((n_rows, len(self.center)), order="F")
         matrix[:, 0] = 1.0
         if self.coded:  # in few calls, so that threads seldom wait for the interpreter
-            np.concatenate([term.raw(variables).T for term in self.coded], out=matrix.T[1:])
+            flat = [
+                variables[term.plain] if term.plain else term.raw(variables).ravel("F")
+                for term in self.coded
+            ]
+            np.concatenate(flat, out=matrix.T[1:].reshape(-1))
             matrix -= self.center
             matrix *= np.where(self.constant, 0.0, 1 / self.scale)
         return matrix

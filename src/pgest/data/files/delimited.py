@@ -50,6 +50,7 @@ class DelimitedSource(Source):
         except (pa.ArrowException, UnicodeError, *_UNREADABLE):
             arrays = self._parse_with_care(at)
         while arrays:
+            pa.default_memory_pool().release_unused()
             yield arrays.pop(0)
 
     def where(self, row: int) -> str:

@@ -83,9 +83,9 @@ def _dispersion(rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -
     It is 1 under a true likelihood. Here it carries σ², overdispersion, weights and clustering.
     """
     scores = rows.x[:, active] * (weights * (rows.y - rows.mean(theta)))[:, None]
-    scores, s = subject_sums(scores, rows.block.starts), int(active.sum())
+    sums, s = subject_sums(scores, rows.block.starts), int(active.sum())
     information = rows.curvature(weights, theta).information[np.ix_(active, active)]
-    spread = ((scores @ inverse(information, "The information matrix", REMEDY)) * scores).sum()
+    spread = ((sums @ inverse(information, "The information matrix", REMEDY)) * sums).sum()
     if not spread > 0:
         raise EstimationError("The model fits the outcome exactly.", "Check the outcome.")
     return float(spread / s * len(weights) / (len(weights) - s))
@@ -93,8 +93,7 @@ def _dispersion(rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -
 
 def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
     """The mean weighted deviance of held-out subjects. Each fold has its own initial estimate."""
-    total: Floats = np.zeros(len(lambdas))
-    weight = 0.0
+    total, weight = np.zeros(len(lambdas)), 0.0
     for rest, held in split(setup.problem):
         try:
             path = Penalty.of(Setup.of(replace(setup.problem, sample=rest), [])).path(lambdas)

@@ -22,9 +22,9 @@ from pgest.numerics.correlation.unstructured import patterns
 from pgest.spec.snmm import SnmmSpec
 
 SIMPLER_CORRELATION = "Choose a simpler correlation; independence always works."
-# Two checks only give advice, and a quarter of a million rows are ample for that: whether `wald`
+# Two checks only give advice, and 130,000 rows are ample for that: whether `wald`
 # would choose as DRIC does, and whether full and sequential weighting differ.
-ADVICE_CHUNKS = 4
+ADVICE_CHUNKS = 2
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ def describe(spec: SparseIpwSpec) -> str:
 
 def _equations(problem: Problem[SparseIpwSpec], models: ArmModels, origin: float) -> ArmEquations:
     spec, contrast = problem.spec, contrast_of(problem)
-    mix = np.eye(len(problem.sample.arms))
+    mix: Floats = np.eye(len(problem.sample.arms))
     if contrast is not None and spec.used_estimator == "ipw":
         mix = contrast[:, None]
     return ArmEquations(models, spec.used_estimator, spec.family, spec.fixed_trials(), mix, origin)
