@@ -9,6 +9,7 @@ import pandas as pd
 
 import pgest
 from pgest.cli.main import main
+from pgest.simulation.study_file import Scenario
 
 ROOT = Path(__file__).parents[1]
 DATA, EXAMPLES = ROOT / "tests" / "data", ROOT / "examples"
@@ -64,3 +65,22 @@ def command(capture, *arguments):
     except SystemExit as stop:
         return Run(stop.code or 0, *capture.readouterr())
     raise AssertionError("the command returned without an exit status")
+
+
+def simulated(design, seed=1, **parameters):
+    """A design's data, its spec and its truth."""
+    scenario = Scenario.of(design, parameters)
+    data = scenario.generate(scenario.rng(seed, 0))
+    return pd.DataFrame(data.columns), data.spec, data.truth
+
+
+def ones_and(frame, names):
+    return np.column_stack([np.ones(len(frame)), frame[list(names)]])
+
+
+def by_subject(values, ids):
+    return pd.DataFrame(values).groupby(np.asarray(ids)).sum().to_numpy()
+
+
+def table(fitted, method="sandwich", **options):
+    return fitted.infer(method, **options).set_index("term")

@@ -13,17 +13,14 @@ def _text(flag: str, metavar: str, about: str) -> Any:
     return Option(flag, metavar=metavar, help=about)
 
 
-METHODS = (
-    "sandwich, upos, onestep-full, onestep-lasso, onestep-dantzig, simultaneous or bootstrap. "
-    "Repeats. By default, the spec's."
-)
+METHOD = f"{', '.join(options.METHODS)}. Repeats. By default, the spec's."
 CONTRAST = "An extra row, as in 'older=a + 10*a:age'. Repeats."
 PROFILE = "An extra row for the effect in a patient, as in 'cancer=1,age=70'. Repeats."
 
 
 def infer(
     folder: options.Folder = options.DEFAULT_FOLDER,
-    methods: Annotated[list[str] | None, _text("--method", "METHOD", METHODS)] = None,
+    methods: Annotated[list[str] | None, options.method_option(METHOD)] = None,
     level: Annotated[float | None, Option("--level", help="As in 0.95.")] = None,
     seed: options.Seed = None,
     draws: Annotated[int | None, Option("--draws", help="Bootstrap or multiplier draws.")] = None,

@@ -1,10 +1,25 @@
 """Arguments and flags that several commands share."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 DEFAULT_FOLDER = "pgest-results"
+# Spelled out here, so that help and completion need not import the spec.
+METHODS = (
+    "sandwich",
+    "upos",
+    "onestep-full",
+    "onestep-lasso",
+    "onestep-dantzig",
+    "simultaneous",
+    "bootstrap",
+)
+
+
+def method_option(about: str) -> Any:
+    return Option("--method", metavar="METHOD", help=about, autocompletion=lambda: list(METHODS))
+
 
 SpecFile = Annotated[str, Argument(metavar="SPEC", help="The YAML spec.")]
 Folder = Annotated[str, Argument(metavar="[DIR]", help="The results folder.")]

@@ -15,7 +15,7 @@ def predict(
     data: Annotated[str, Option("--data", metavar="FILE", help="The new rows.")],
     out: Annotated[str, Option("--out", metavar="FILE", help="A .csv or .parquet file.")],
     folder: options.Folder = options.DEFAULT_FOLDER,
-    method: Annotated[str | None, Option("--method", metavar="METHOD", help=METHOD)] = None,
+    method: Annotated[str | None, options.method_option(METHOD)] = None,
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:

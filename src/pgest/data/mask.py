@@ -58,6 +58,8 @@ class Mask:
             remedy = "A known probability of treatment lies strictly between 0 and 1."
             self._require(key, available & ((p <= 0) | (p >= 1)), remedy)
         self._check_outcome()
+        if spec.follows_initiation():
+            self._drop(self.censored & ~np.roll(self.keep, 1), "censored after a dropped row")
 
     def check_variable(self, factor: Factor, values: Values) -> None:
         if not isinstance(values, Labels) and np.isfinite(values.sum()):

@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from pgest import limits
 
 
-def as_list(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
@@ -15,12 +15,19 @@ def _spelled(value: Any) -> Any:
     return str(value).lower() if isinstance(value, bool) else value
 
 
-def _short_for(key: str) -> BeforeValidator:
+def _short_for(key: str, section: type[BaseModel]) -> BeforeValidator:
     """Let `x: value` stand for `x: {key: value}`."""
-    return BeforeValidator(lambda v: v if isinstance(v, dict | BaseModel) else {key: v})
+    return BeforeValidator(
+        lambda v: v if isinstance(v, dict | BaseModel) else {key: v}, str | section
+    )
 
 
-Terms = Annotated[tuple[str, ...], BeforeValidator(as_list)]
+def one_or_more(item: Any) -> BeforeValidator:
+    """Let a value stand for a list of it. The type is for the JSON Schema."""
+    return BeforeValidator(_as_list, item | list[item])
+
+
+Terms = Annotated[tuple[str, ...], one_or_more(str | float)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
 
@@ -54,7 +61,7 @@ class Time(Section):
 
 class Treatment(Section):
     column: str
-    treated: Annotated[str | None, BeforeValidator(_spelled)] = None
+    treated: Annotated[str | None, BeforeValidator(_spelled, str | float | bool | None)] = None
 
 
 class Propensity(Section):
@@ -91,8 +98,8 @@ class Grid(Section):
 
 Lambdas = Annotated[
     tuple[Annotated[float, Field(ge=0)], ...],
-    BeforeValidator(as_list),
     Field(min_length=1, max_length=limits.GRID_SIZE),
+    one_or_more(float),
 ]
 Method = Literal[
     "sandwich",
@@ -105,14 +112,17 @@ Method = Literal[
 ]
 METHODS: tuple[str, ...] = get_args(Method)
 METHOD_ALIASES = {"naive": "sandwich", "uposi": "upos", "onestep": "onestep-dantzig"}
+_Named = Method | Literal["naive", "uposi", "onestep"]
 
 
 def _main_names(value: Any) -> Any:
-    return [METHOD_ALIASES.get(m, m) if isinstance(m, str) else m for m in as_list(value) or ()]
+    return [METHOD_ALIASES.get(m, m) if isinstance(m, str) else m for m in _as_list(value) or ()]
 
 
 class Inference(Section):
-    methods: Annotated[tuple[Method, ...], BeforeValidator(_main_names)] = ("sandwich",)
+    methods: Annotated[tuple[Method, ...], BeforeValidator(_main_names, _Named | list[_Named])] = (
+        "sandwich",
+    )
     level: Probability = 0.95
     draws: int = Field(default=1000, ge=20, le=limits.DRAWS)
     variance: Literal["stacked", "projected", "conservative"] = "stacked"
@@ -125,10 +135,10 @@ class Inference(Section):
 
 
 class Spec(Section):
-    data: Annotated[DataFile, _short_for("path")] | None = None
+    data: Annotated[DataFile, _short_for("path", DataFile)] | None = None
     id: str | None = None
-    time: Annotated[Time, _short_for("column")] | None = None
-    treatment: Annotated[Treatment, _short_for("column")]
+    time: Annotated[Time, _short_for("column", Time)] | None = None
+    treatment: Annotated[Treatment, _short_for("column", Treatment)]
     outcome: str
     covariates: Terms
     modifiers: Terms | None = None

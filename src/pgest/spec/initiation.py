@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from pgest.spec.base import Positive, Spec, as_list
+from pgest.spec.base import Positive, Spec, one_or_more
 
 
 class InitiationSpec(Spec):
@@ -16,7 +16,7 @@ class InitiationSpec(Spec):
     degree: int = Field(default=2, ge=0, le=5)
     horizon: Positive | None = None
     duration: Positive | None = None
-    starts: Annotated[tuple[float, ...], BeforeValidator(as_list), Field(max_length=200)] = ()
+    starts: Annotated[tuple[float, ...], Field(max_length=200), one_or_more(float)] = ()
 
     def term_lists(self) -> dict[str, tuple[str, ...]]:
         """The powers of the start time come first among the modifiers."""
