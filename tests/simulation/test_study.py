@@ -12,7 +12,7 @@ from pgest.simulation.study_file import Scenario, load_study
 
 STUDY = """
 designs:
-  - {name: jaman-estimation, n: [30, 80], J: 3}
+  - {name: jaman-estimation, n: [8, 80], J: 3}
 specs:
   quick: {lambda.n: 8}
 methods: [sandwich]
@@ -70,7 +70,7 @@ def test_measures_match_a_loop_by_hand_and_failures_are_counted(study, capfd):
     run = command(capfd, "study", "s.yaml", "--out", "o", "--jobs", 1)
     found = pd.read_csv("o/study.csv").fillna({"term": "", "method": ""})
     found = found.set_index(["n", "method", "term", "metric"]).sort_index()
-    assert found.value[30, "", "", "failed"] > 0
+    assert found.value[8, "", "", "failed"] > 0
     assert "replicates failed" in run.err
     scenario, rows = Scenario.of("jaman-estimation", {"n": 80, "J": 3}), []
     for replicate in range(12):
@@ -124,7 +124,7 @@ def test_the_shipped_studies_are_valid(path):
         (["study", "s.yaml", "--set", "specs.quick.corelation=ar1"], "corelation"),
         (["study", "s.yaml", "--task", "4/3"], "--task"),
         (["simulate", "feedbak", "--out", "d.csv"], "'feedback'"),
-        (["simulate", "feedback", "--out", "d.csv", "--set", "n=1000000000"], "lower n"),
+        (["simulate", "feedback", "--out", "d.csv", "--set", "n=1000000000"], "Lower n"),
         (["simulate", "feedback", "--out", "s.csv"], "did not write it"),
     ],
 )

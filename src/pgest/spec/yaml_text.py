@@ -35,7 +35,6 @@ def parse_yaml(text: str, where: str) -> Any:
     text = re.sub(r"(?m)(?<=:)\t+|\t+(?=#|\r?$)", " ", text)
     try:
         node = yaml.compose(text, yaml.BaseLoader)
-        return None if node is None else _Builder(where).build(node, 0)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         raise InputError(
@@ -45,6 +44,7 @@ def parse_yaml(text: str, where: str) -> Any:
         ) from None
     except (yaml.YAMLError, RecursionError, ValueError):
         raise InputError(f"{where} is not a YAML text.", "Save it as plain text.") from None
+    return None if node is None else _Builder(where).build(node, 0)
 
 
 def _decode(data: bytes, path: Path) -> str:
