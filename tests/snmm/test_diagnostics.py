@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kit import SPEC, fit, panel
+from kit import SPEC, fit, panel, part
 from pgest import EstimationError, InputError
 from pgest.simulation.designs import find_design
 
@@ -147,3 +147,11 @@ def test_comparison_recommends_the_true_correlation():
     assert fit(SPEC, frame, compare_correlations=True).summary["recommended_correlation"] == (
         "independence"
     )
+
+
+def test_a_much_shrunken_modifier_is_named():
+    frame = panel(slopes=(3, 0.6))
+    fitted = fit(SPEC, frame, penalty="lasso", **{"lambda": [0.2]})
+    shares = part(fitted) / part(fit(SPEC, frame, modifiers=fitted.selected, penalty="none"))
+    assert 0 < shares["a:x2"] < 0.75 < shares["a:x1"]
+    assert any("shrinks x2 by over a quarter" in text for text in fitted.warnings)

@@ -47,7 +47,7 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
     name = fit["data"]["treatment"]["column"]
     cause = f"{name} = {comparison['arm']}, against {comparison['against']},"
     if "duration" in fit:
-        cause = f"starting {name}, {fit['duration']:g} units of time later,"
+        cause = f"starting {name}"
     elif fit["model"] == "msm" and fit["data"]["occasions"]["max"] > 1:
         cause = f"each visit with {name} = {comparison['arm']}"
     values = [row[key] for key in ("estimate", "lower", "upper")]
@@ -59,13 +59,13 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
         what = "odds" if family == "binomial" else "rate"
         change = f"multiply the {what} of {outcome} by {number(values[0] or 1, 3)}"
     text = f"On average, {cause} is estimated to {change}"
+    if "duration" in fit:
+        text += f" after {fit['duration']:g} units of time"
     if level is None or row["lower"] is None or row["upper"] is None:
         return f"{text}."
     of = " for the change" * (family == "gaussian")
     interval = f"{percent(level)} interval{of}: {number(values[1], 3)} to {number(values[2], 3)}"
-    return (
-        f"{text} ({interval}{', which includes no effect' * (row['lower'] <= 0 <= row['upper'])})."
-    )
+    return f"{text} ({interval}{', which allows for no effect at all' * (row['lower'] <= 0 <= row['upper'])})."
 
 
 def _modification(fit: Json, rows: dict[str, Json]) -> list[str]:
@@ -76,7 +76,9 @@ def _modification(fit: Json, rows: dict[str, Json]) -> list[str]:
         return [
             "No modifier was selected, which does not show that the effect is the same for all."
         ]
-    verb = "was found" if fit["lambda"] else "is allowed"
+    verb = (
+        "was found" if fit["lambda"] and len(fit["comparisons"][0]["blocks"]) == 1 else "is allowed"
+    )
     sentences = [f"The effect {verb} to differ with {some(fit['selected'])}."]
     prefix = f"{fit['data']['treatment']['column']}:"
     simple = [t for t in slopes if t["selected"] and t["name"] == prefix + t["modifier"]]

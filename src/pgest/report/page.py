@@ -45,6 +45,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
         finding(results),
         list(dict.fromkeys(warnings)),
         [
+            Heading("Data"),
             "\n".join(filter(None, [*summary.data_lines(data), summary.selection_line(fit)])),
             *estimates,
             Heading("Tables"),

@@ -28,7 +28,7 @@ def fit(problem: Problem[SnmmSpec], warnings: list[str], diagnose: bool) -> Esti
             "Check that id names the column that tells subjects apart.",
         )
     setup = Setup.of(problem, Nuisance.fit(spec, sample, warnings))
-    selection = select(setup, warnings, compare_with_wald=diagnose)
+    selection = select(setup, warnings, advise=diagnose)
     system, layout = selection.system, setup.layout
     assert isinstance(system.equations, SnmmEquations)
     psi, delta = np.split(system.theta, [layout.k])

@@ -17,10 +17,13 @@ from pgest.models.snmm.criteria import (
     dric,
 )
 from pgest.models.snmm.path import Path, Penalty
+from pgest.models.snmm.products import solve_among
 from pgest.models.snmm.setup import SIMPLER_CORRELATION, Setup
 from pgest.models.system import System
+from pgest.numerics.penalties import Groups
 
 MATERIAL = 0.05  # of the residual standard deviation
+SHRUNKEN = 0.75  # of a modifier's unpenalized size
 
 
 class Selection(NamedTuple):
@@ -32,7 +35,7 @@ class Selection(NamedTuple):
     wald: list[str] | None = None
 
 
-def select(setup: Setup, warnings: list[str], compare_with_wald: bool) -> Selection:
+def select(setup: Setup, warnings: list[str], advise: bool) -> Selection:
     spec, candidate = setup.problem.spec, setup.layout.penalized
     if spec.penalty == "none" or not candidate.any():
         return _keep_everything(setup)
@@ -53,8 +56,10 @@ def select(setup: Setup, warnings: list[str], compare_with_wald: bool) -> Select
         own_grid = isinstance(spec.lambda_, tuple)
         warn_at_grid_end(path.lambdas, index, path.active[index, candidate], own_grid, warnings)
         _warn_of_small_units(setup, path.theta[index], path.dropped[index], warnings)
+        if advise:
+            _warn_of_shrinkage(setup, system, warnings)
     wald = None
-    if compare_with_wald and spec.criterion == "dric":
+    if advise and spec.criterion == "dric":
         wald = _compare_with_wald(penalty, path, eligible, system.active, warnings)
     return Selection(system, float(path.lambdas[index]), _table(setup, path, choice), wald)
 
@@ -111,6 +116,21 @@ def _warn_of_small_units(setup: Setup, theta: Floats, dropped: Floats, warnings:
             f"In raw units the coefficient of {some([design.columns[j] for j in material])} is "
             "under 0.001 and was set to 0, though it matters, so the other estimates are off. "
             "Set standardize: true, or rescale the column."
+        )
+
+
+def _warn_of_shrinkage(setup: Setup, system: System, warnings: list[str]) -> None:
+    """A shrunken term costs DRIC less than a whole one, so it may be selected and yet far off."""
+    on = system.active & setup.layout.penalized
+    step = solve_among(np.column_stack([system.jacobian, system.score]), system.active)
+    groups, theta = Groups(setup.layout.terms[on]), system.theta[on]
+    shrunken = np.zeros_like(on)
+    shrunken[on] = groups.size(theta) < SHRUNKEN * groups.size(theta + step[on])
+    shrunken[0] = True
+    if names := modifier_names(setup, shrunken):
+        warnings.append(
+            f"The penalty shrinks {some(names)} by over a quarter, which biases the estimates and "
+            "their sandwich intervals. Report a one-step method's, or set criterion: wald."
         )
 
 

@@ -94,6 +94,8 @@ def forest(results: Results) -> Iterator[Picture]:
             + ", for each unit of time since the start" * ("duration" in fit)
             + "."
         )
+    if len(fit["comparisons"][0]["blocks"]) > 1:
+        caption += " A row that names one arm is the change in that arm's own outcome."
     caption += " † Not selected." * any(not t["selected"] for t in shown)
     yield finish(figure, "forest", "Estimates", caption)
 
@@ -103,6 +105,8 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     region = Region.from_json(results.inference[method]["region"]) if method else None
     compared = [Comparison(**stored) for stored in fit["comparisons"]]
     caption = "The other modifiers are at their medians or commonest levels."
+    if "duration" in fit:
+        caption = f"The effect after {fit['duration']:g} units of time. {caption}"
     if method:
         level = percent(results.inference[method]["level"])
         caption += f" Bands and bars are {level} intervals by {method}."
@@ -111,7 +115,7 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
         page = every[first : first + PANELS]
         across = min(len(page), 2 if len(page) == 4 else 3)
         down = math.ceil(len(page) / across)
-        figure = canvas(0.5 + down * (2.6 if across < 3 else 2.1))
+        figure = canvas(0.8 + down * (2.6 if across < 3 else 2.1))
         panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
         for axes, curve in zip(panels, page, strict=False):
             for j, one in enumerate(compared):
@@ -121,7 +125,7 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
             axes.set_xlabel(label(curve.name, 84 // across))
         for axes in panels[len(page) :]:
             axes.remove()
-        figure.supylabel(label(effect_axis(fit), 40 * down, 1), fontsize=9)
+        figure.supylabel(label(effect_axis(fit), 32 * down), fontsize=9, ha="left", ma="center")
         if len(compared) > 1:
             names = [f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}" for one in compared]
             figure.legend(panels[0].lines[: len(names)], names, loc="outside upper center", ncols=3)
