@@ -11,6 +11,7 @@ import pytest
 
 from kit import ROOT, SPEC, command, fit, panel, part
 from pgest.report.curves import curves
+from pgest.report.layout import TextTable, pieces
 
 SCRIPT, MATHS = "<script>document.title='run'</script>", "$x$"
 FLAGS = (
@@ -100,3 +101,12 @@ def test_a_study_has_a_report(tmp_path, capfd):
     assert command(capfd, "report", tmp_path).status == 0
     assert "leverage" in svg_text(tmp_path / "figure-coverage.svg")
     assert "Monte Carlo errors" in (tmp_path / "report.html").read_text()
+
+
+def test_a_wide_table_is_split_for_a_narrow_terminal_and_keeps_its_labels():
+    wide = TextTable(
+        "t", ["cell", *"abcdefgh"], [["first", *(f"0.{j}00 (0.010)" for j in range(8))]]
+    )
+    first, second = pieces(wide, 80)
+    assert (first.header, second.header) == (("cell", *"abcde"), ("cell", *"fgh"))
+    assert len(list(pieces(wide, 200))) == 1

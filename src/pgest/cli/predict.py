@@ -19,7 +19,7 @@ def predict(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Give the effect, its interval and the recommended arm for each new row."""
+    """Give the effect and the recommended arm for new rows."""
     from collections import Counter
     from pathlib import Path
 

@@ -9,7 +9,7 @@ def report(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Write report.html, its figures and its tables, for a fit or a study."""
+    """Write report.html and figures, for a fit or a study."""
     from pathlib import Path
 
     from pgest.report.page import fit_report, study_report

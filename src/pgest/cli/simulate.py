@@ -25,7 +25,7 @@ def simulate(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Draw one data set from a named design, and write a spec that fits it."""
+    """Draw a data set from a named design, with a spec to fit it."""
     from pathlib import Path
 
     from pgest.report.layout import columns_table

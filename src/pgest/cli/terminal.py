@@ -65,7 +65,7 @@ def _console(stream: TextIO) -> "Console":
 
 
 def _print(parts: Iterable["Part"]) -> None:
-    from pgest.report.layout import Heading
+    from pgest.report.layout import Heading, pieces
 
     console = _console(sys.stdout)
     for index, part in enumerate(parts):
@@ -77,7 +77,8 @@ def _print(parts: Iterable["Part"]) -> None:
             console.print(visible(part.text), style="bold")
         else:
             console.print(visible(part.title), style="bold")
-            console.print(_table(part))
+            for count, piece in enumerate(pieces(part, console.width)):
+                console.print(*[""] * bool(count), _table(piece))
 
 
 def _table(part: "TextTable") -> "Table":
@@ -104,7 +105,7 @@ class _Bar:
     def __call__(self, label: str, done: int, total: int) -> None:
         if done in (0, total):
             self.stop()
-        if done == total or time.monotonic() - self._since < PATIENCE_SECONDS:
+        if done == total or total < 2 or time.monotonic() - self._since < PATIENCE_SECONDS:
             return
         if self._progress is None:
             from rich.progress import Progress

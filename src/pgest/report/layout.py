@@ -1,10 +1,13 @@
 """The parts that results are told in, whatever shows them. All their text is plain."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pgest.arrays import Columns
+
+GAP = 2  # between the columns on a terminal
+FOLDED = 18  # the narrowest that a column of words is made
 
 
 class Heading(NamedTuple):
@@ -50,6 +53,22 @@ def columns_table(title: str, columns: Columns) -> TextTable:
     left = [j for j, c in enumerate(columns.values()) if any(isinstance(v, str) for v in c)]
     rows = [[_cell(value) for value in row] for row in zip(*columns.values(), strict=True)]
     return TextTable(title, list(columns), rows, left)
+
+
+def pieces(table: TextTable, width: int) -> Iterator[TextTable]:
+    """A table too wide to fold its words into `width`, as several that repeat those words."""
+    columns = list(zip(table.header, *table.rows, strict=True))
+    needs = [GAP + max(map(len, column)) for column in columns]
+    words = sum(min(needs[j], GAP + FOLDED) for j in table.left) - GAP
+    groups: list[list[int]] = [[]]
+    for j in (j for j in range(len(columns)) if j not in table.left):
+        if groups[-1] and words + sum(needs[k] for k in (*groups[-1], j)) > width:
+            groups.append([])
+        groups[-1].append(j)
+    for group in groups:
+        at = sorted([*table.left, *group])
+        header, *rows = zip(*(columns[j] for j in at), strict=True)
+        yield TextTable(table.title, header, rows, [at.index(j) for j in table.left])
 
 
 def _cell(value: Any) -> str:

@@ -1,0 +1,28 @@
+"""Folders of format version 1, as the first release wrote them. They must never be written again."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pgest
+from kit import DATA, command
+from pgest.spec.load import SPECS
+
+
+@pytest.mark.parametrize("model", SPECS)
+def test_it_loads_infers_predicts_and_reports(tmp_path, capfd, model):
+    folder = shutil.copytree(DATA / "format-1" / model, tmp_path / model) / "results"
+    loaded, stored = pgest.load(folder, jobs=1), pd.read_csv(folder / "inference-sandwich.csv")
+    assert (loaded.summary["format_version"], loaded.summary["model"]) == (1, model)
+    pd.testing.assert_frame_equal(loaded.coefficients, pd.read_csv(folder / "coefficients.csv"))
+    predicted = loaded.predict(folder.parent / "data.csv").dropna(subset="effect")
+    assert len(predicted) > 100
+    assert ((predicted.lower < predicted.effect) & (predicted.effect < predicted.upper)).all()
+    np.testing.assert_allclose(loaded.infer("sandwich").upper, stored.upper, rtol=1e-6)
+    flags = ["--method", "bootstrap", "--draws", 20, "--jobs", 1]
+    assert command(capfd, "infer", folder, *flags).status == 0
+    assert command(capfd, "report", folder).status == 0
+    assert "On average" in (folder / "report.html").read_text()
+    assert (folder / "figure-forest.svg").exists()
