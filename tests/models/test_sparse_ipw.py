@@ -236,3 +236,13 @@ def test_small_probabilities_are_warned_of(gaussian):
     frame, spec, _ = gaussian
     frame.loc[0, ["e0", "e1"]] = [0.005, 0.995]
     assert any("near zero" in text for text in fit(spec, frame).warnings)
+
+
+def test_a_separated_outcome_model_is_shrunk_and_said():
+    frame = pd.read_csv(EXAMPLES / "lalonde.csv").assign(y=lambda f: 1 * (f.re78 > 0))
+    spec = {"model": "sparse-ipw", "family": "binomial", "treatment": "treat", "outcome": "y"}
+    fitted = fit(spec, frame, covariates=["age", "hisp"], modifiers=[])
+    assert any("'hisp'. That model was fitted with a light ridge" in t for t in fitted.warnings)
+    crude = sm.Logit(frame.y, ones_and(frame, ["treat"])).fit(disp=0)  # the trial was randomized
+    assert part(fitted)["treat"] == pytest.approx(crude.params.iloc[1], abs=0.08)
+    assert table(fitted).std_error["treat"] == pytest.approx(crude.bse.iloc[1], rel=0.05)

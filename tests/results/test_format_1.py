@@ -1,4 +1,4 @@
-"""Folders of format version 1, as the first release wrote them. They must never be written again."""
+"""Folders of format version 1, as the first release wrote them. Never write them again."""
 
 import shutil
 

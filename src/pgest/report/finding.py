@@ -65,7 +65,8 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
         return f"{text}."
     of = " for the change" * (family == "gaussian")
     interval = f"{percent(level)} interval{of}: {number(values[1], 3)} to {number(values[2], 3)}"
-    return f"{text} ({interval}{', which allows for no effect at all' * (row['lower'] <= 0 <= row['upper'])})."
+    unsure = ", which allows for no effect at all" * (row["lower"] <= 0 <= row["upper"])
+    return f"{text} ({interval}{unsure})."
 
 
 def _modification(fit: Json, rows: dict[str, Json]) -> list[str]:

@@ -22,7 +22,8 @@ NAMES = {"ipcp": "IPCp", "ipic": "IPIC", "aic": "AIC", "dric": "DRIC", "qicw": "
 def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) -> Estimate:
     spec, block = problem.spec, problem.sample.whole()
     checks.require_arms(problem, block)
-    models, origin = ArmModels.fit(problem, block), float(block.outcome.mean()) * spec.standardize
+    models = ArmModels.fit(problem, block, warnings)
+    origin = float(block.outcome.mean()) * spec.standardize
     rows = ArmRows(_equations(problem, models, origin), block)
     checks.require_probabilities(problem, rows, warnings)
     criteria = Criteria(spec, rows)

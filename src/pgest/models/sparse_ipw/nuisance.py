@@ -8,16 +8,16 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.data.sample import Block
-from pgest.errors import InputError, some
+from pgest.errors import EstimationError, InputError, some
 from pgest.models.base import Problem
-from pgest.models.identify import require_independent, require_rows, separation
+from pgest.models.identify import require_independent, separation
 from pgest.models.logistic import slope_ridge
 from pgest.models.nuisance import PROPENSITY_REMEDY
 from pgest.models.targets import raw_coefficients
 from pgest.numerics import glm
 from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
 
-OUTCOME_REMEDY = "Remove or merge such terms in covariates, or use criterion: ipic."
+OUTCOME_RIDGE = 1.0
 
 
 def by_label(given: Any, arms: tuple[str, ...], key: str, absent: Any = None) -> list[Any]:
@@ -46,30 +46,32 @@ def shares(block: Block, trials: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class ArmModels:
-    """`alpha` ((H − 1)·q,) is a multinomial logit with the total `ridge`, unless the probabilities
-    are known: then `known` has each arm's value, or its column's key. `gamma` (H, r) are the arms'
-    GLMs in the covariates, or has no rows.
+    """`alpha` ((H − 1)·q,) is a multinomial logit, unless the probabilities are known: then `known`
+    has each arm's value, or its column's key. `gamma` (H, r) are the arms' GLMs in the covariates,
+    or has no rows. `ridge` and `gamma_ridge` (H,) are each subject's share of their penalties.
     """
 
     known: list[Any]
     alpha: Floats
     ridge: float
     gamma: Floats
+    gamma_ridge: list[float]
 
     @classmethod
-    def fit(cls, problem: Problem[SparseIpwSpec], block: Block) -> "ArmModels":
+    def fit(cls, problem: Problem[SparseIpwSpec], block: Block, warnings: list[str]) -> "ArmModels":
         spec, arms = problem.spec, problem.sample.arms
         ridge = spec.propensity.ridge if spec.propensity.penalty == "ridge" else 0.0
         known = _known(spec, arms)
         alpha = np.zeros(0) if known else _fit_multinomial(problem, block, ridge)
         robust = spec.used_estimator == "doubly-robust"
-        gamma = [_fit_outcome(problem, block, arm) for arm in range(len(arms) * robust)]
-        return cls(known, alpha, ridge / problem.sample.n_subjects, np.array(gamma))
+        fits = [_fit_outcome(problem, block, arm, warnings) for arm in range(len(arms) * robust)]
+        n, gamma = problem.sample.n_subjects, np.array([own for own, _ in fits])
+        return cls(known, alpha, ridge / n, gamma, [own / n for _, own in fits])
 
     @classmethod
     def from_json(cls, stored: Json) -> "ArmModels":
         alpha, gamma = np.array(stored["alpha"]), np.array(stored["gamma"])
-        return cls(stored["known"], alpha, stored["ridge"], gamma)
+        return cls(stored["known"], alpha, stored["ridge"], gamma, stored["gamma_ridge"])
 
     def probabilities(self, block: Block) -> Floats:
         """e (N, H)."""
@@ -124,14 +126,23 @@ def _fit_multinomial(problem: Problem[SparseIpwSpec], block: Block, ridge: float
         raise separation(error, names * others, what, PROPENSITY_REMEDY) from None
 
 
-def _fit_outcome(problem: Problem[SparseIpwSpec], block: Block, arm: int) -> Floats:
+def _fit_outcome(
+    problem: Problem[SparseIpwSpec], block: Block, arm: int, warnings: list[str]
+) -> tuple[Floats, float]:
+    """γ (r,) and its ridge. It is a working model, so one that a small arm defeats is shrunk."""
     spec, names = problem.spec, problem.sample.designs["covariates"].columns
     own, what = block.treatment == arm, f"the outcome model of arm '{problem.sample.arms[arm]}'"
     x, (y, weights) = block.matrix("covariates")[own], shares(block, spec.fixed_trials())
-    require_rows(len(x), len(names), what, OUTCOME_REMEDY)
-    require_independent(x.T @ x, names, what, OUTCOME_REMEDY)
     evaluate = partial(glm.curvature, glm.FAMILIES[spec.family], x, y[own], weights[own])
+    start, linear = np.zeros(len(names)), spec.family == "gaussian"
     try:
-        return glm.maximize(evaluate, np.zeros(len(names)), quadratic=spec.family == "gaussian")
+        require_independent(x.T @ x, names, what, "")
+        return glm.maximize(evaluate, start, 0, linear), 0.0
     except glm.NoMaximumError as error:
-        raise separation(error, names, what, OUTCOME_REMEDY) from None
+        cause = separation(error, names, what, "").cause
+    except EstimationError as error:
+        cause = error.cause
+    warnings.append(f"{cause} That model was fitted with a light ridge penalty.")
+    return glm.maximize(
+        evaluate, start, slope_ridge(OUTCOME_RIDGE, len(names)), linear
+    ), OUTCOME_RIDGE

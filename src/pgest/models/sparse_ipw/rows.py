@@ -112,9 +112,10 @@ class ArmRows:
         z, base, guess = self.block.matrix("covariates"), self.base[:, 0], self.guess[:, arm]
         own, slope = base * self.t[:, arm], self.family.variance(guess)
         cross = (self.x.T * (base * (1 - self.inverse[:, arm]) * slope)) @ z
+        shrink = slope_ridge(self.equations.models.gamma_ridge[arm], z.shape[1])
         return NuisanceTerms(
-            z * (own * (self.y[:, 0] - guess))[:, None],
-            weighted_gram(z, own * slope),
+            z * (own * (self.y[:, 0] - guess))[:, None] - shrink * self.equations.models.gamma[arm],
+            weighted_gram(z, own * slope) + len(z) * np.diag(shrink),
             np.kron(self.equations.mix[arm, :, None], cross),
         )
 
