@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgest.analysis import Analysis, Data
-from pgest.arrays import Floats
+from pgest.arrays import Bools, Floats
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.new_rows import new_rows
 from pgest.errors import InputError
@@ -29,9 +29,9 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
     spec, results, warnings = analysis.spec, analysis.results, list[str]()
     method = _stored_method(analysis, method)
     source = _open(analysis, data, warnings)
-    rows = new_rows(spec, results.fit["data"], source, "modifiers", warnings)
-    whole = np.flatnonzero(np.isfinite(rows).all(axis=1))
     region = Region.from_json(results.inference[method]["region"]) if method else None
+    rows = new_rows(spec, results.fit["data"], source, _used_columns(analysis, region), warnings)
+    whole = np.flatnonzero(np.isfinite(rows).all(axis=1))
     compared = analysis.comparisons
     found = np.full((len(compared), 3, len(rows)), np.nan)
     for first in range(0, len(whole), ROWS_AT_ONCE):
@@ -57,6 +57,15 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
     if method is None:
         warnings.append("The fit holds no inference, so there are no intervals. Run `pgest infer`.")
     return Prediction(table, method, _about(analysis, method), warnings)
+
+
+def _used_columns(analysis: Analysis, region: Region | None) -> Bools:
+    """The modifiers' columns that move an effect or its interval."""
+    moves = analysis.effects != 0
+    if region is not None:
+        moves = np.nan_to_num(region.intervals(np.eye(len(moves)))[:4]).any(axis=0)
+    width = len(analysis.results.fit["data"]["designs"]["modifiers"]["columns"])
+    return moves[: width * len(analysis.comparisons[0].blocks)].reshape(-1, width).max(axis=0)
 
 
 def _intervals(region: Region | None, weights: Floats, effects: Floats) -> Floats:

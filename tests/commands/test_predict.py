@@ -65,3 +65,13 @@ def test_the_command_needs_no_training_data_and_names_its_method(frame, tmp_path
     assert "pgest infer" in command(capfd, *flags, tmp_path / "p.csv", "--method", "upos").err
     for taken in ("new.csv", "out/path.csv"):
         assert command(capfd, *flags, tmp_path / taken).status == 2
+
+
+def test_only_the_columns_that_matter_are_needed(frame):
+    fitted = fit(SPEC, frame)
+    pd.testing.assert_frame_equal(fitted.predict(frame[["x1", "x2"]]), fitted.predict(frame))
+    fitted.infer("onestep-full")
+    with pytest.raises(pgest.InputError, match="no column 'x3'"):
+        fitted.predict(frame[["x1", "x2"]], "onestep-full")
+    constant = fit(SPEC, frame, modifiers=[])
+    assert constant.predict(frame[["site"]]).effect.tolist() == [part(constant)["a"]] * len(frame)

@@ -174,3 +174,17 @@ def test_variances_and_bootstrap_are_shown_side_by_side(tmp_path, capfd):
     ]
     assert float(row.split()[-1]) == pytest.approx(float(row.split()[3]), rel=0.12)
     assert command(capfd, "infer", tmp_path, "--method", "upos").status == 2
+
+
+def test_the_bootstrap_copes_with_a_visit_that_only_one_subject_has():
+    frame, spec, _ = simulated("time-varying", n=200)
+    frame = frame[
+        (frame.time < 4) | (frame.id == frame.id[(frame.time == 4) & frame.y.notna()].min())
+    ]
+    assert fit(spec, frame).infer("bootstrap", draws=20).attrs["failed_draws"] == 0
+
+
+def test_a_propensity_that_forgets_the_previous_treatment_is_warned_of():
+    frame, spec, _ = simulated("time-varying")
+    assert fit(spec, frame).warnings == []
+    assert "the previous treatment" in fit(spec, frame, covariates=["l"]).warnings[0]

@@ -23,9 +23,30 @@ from pgest.terms.factors import columns_of, has_lag
 from pgest.terms.syntax import parse
 
 
-def new_rows(spec: Spec, summary: Json, source: Source, name: str, warnings: list[str]) -> Floats:
-    """The named design (N, p), in the file's order. A row that lacks a value is NaN."""
-    design = Design.from_json(summary["designs"][name])
+def new_rows(spec: Spec, summary: Json, source: Source, used: Bools, warnings: list[str]) -> Floats:
+    """The modifiers' design (N, p), in the file's order. A row that lacks a value is NaN.
+
+    Only the terms of the `used` (p,) columns are needed. The others are 0, but their levels are
+    checked if the file has them.
+    """
+    design = Design.from_json(summary["designs"]["modifiers"])
+    needed = np.unique(design.term_of_column[1:][used[1:]]).tolist()
+    present = set(map(folded, source.columns))
+    for index, term in enumerate(design.coded):
+        nodes = [parse(factor.variable) for factor in term.factors]
+        given = all(present >= set(map(folded, columns_of(n))) and not has_lag(n) for n in nodes)
+        has_levels = any(isinstance(factor.basis, Categories) for factor in term.factors)
+        if given and has_levels and index not in needed:
+            _design_rows(spec, summary, source, design.subset([index]), [])
+    part = _design_rows(spec, summary, source, design.subset(needed), warnings)
+    matrix = np.zeros((len(part), len(used)))
+    matrix[:, np.isin(design.term_of_column, [-1, *needed])] = part
+    return matrix
+
+
+def _design_rows(
+    spec: Spec, summary: Json, source: Source, design: Design, warnings: list[str]
+) -> Floats:
     factors = [factor for term in design.coded for factor in term.factors]
     nodes = {factor.variable: parse(factor.variable) for factor in factors}
     needed = list(dict.fromkeys(c for node in nodes.values() for c in columns_of(node)))

@@ -22,7 +22,9 @@ MOST_FAILURES = 0.2
 def bootstrap(request: Request) -> Answer:
     wanted = request.options.draws
     tasks = [range(i, min(i + DRAWS_PER_TASK, wanted)) for i in range(0, wanted, DRAWS_PER_TASK)]
-    done = map_tasks(partial(_refits, request.model, request.problem, request.seed), tasks)
+    done = map_tasks(
+        partial(_refits, request.model, request.problem, len(request.effects), request.seed), tasks
+    )
     results = list(track((result for task in done for result in task), wanted, "Bootstrap"))
     if causes := Counter(result for result in results if isinstance(result, str)):
         failed = (
@@ -40,7 +42,9 @@ def bootstrap(request: Request) -> Answer:
     return Answer(Draws(request.effects, request.options.level, draws), meaning, settings, True)
 
 
-def _refits(model: Model, problem: Problem[Any], seed: int, draws: range) -> list[Floats | str]:
+def _refits(
+    model: Model, problem: Problem[Any], k: int, seed: int, draws: range
+) -> list[Floats | str]:
     """ψ (k,) for each draw, or why there is none."""
     n = problem.sample.n_subjects
     results: list[Floats | str] = []
@@ -48,7 +52,8 @@ def _refits(model: Model, problem: Problem[Any], seed: int, draws: range) -> lis
         counts = np.bincount(np.random.default_rng([seed, draw]).integers(n, size=n), minlength=n)
         try:
             resampled = replace(problem, sample=problem.sample.resample(counts))
-            results.append(model.fit(resampled, [], False).effects)
+            effects = model.fit(resampled, [], False).effects[:k]
+            results.append(effects if len(effects) == k else "A ratio is undefined.")
         except EstimationError as error:
             results.append(error.cause)
     return results

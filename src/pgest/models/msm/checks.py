@@ -11,6 +11,7 @@ from pgest.models import diagnostics
 from pgest.models.base import Problem
 from pgest.models.msm.weights import Weighting, WeightRows, baseline
 from pgest.spec.msm import MsmSpec
+from pgest.subjects import previous
 
 LEAST_EFFECTIVE = 0.1  # as a share of the rows
 
@@ -18,9 +19,8 @@ LEAST_EFFECTIVE = 0.1  # as a share of the rows
 def diagnose(problem: Problem[MsmSpec], weighting: Weighting, warnings: list[str]) -> Json:
     sample, designs = problem.sample, problem.sample.designs
     balance, moves = sample.total(partial(_block_sums, weighting))
-    found = balance.judge(
-        designs["covariates"].columns, diagnostics.UNDER_INVERSE_WEIGHTS, warnings
-    )
+    names = [*designs["covariates"].columns, *["the previous treatment"] * weighting.stops]
+    found = balance.judge(names, diagnostics.UNDER_INVERSE_WEIGHTS, warnings)
     if moving := [designs["baseline"].columns[j] for j in np.flatnonzero(moves)]:
         warnings.append(
             f"The baseline term or modifier {some(moving)} changes within subjects. Only its value "
@@ -60,5 +60,7 @@ def _block_sums(weighting: Weighting, block: Block) -> tuple[diagnostics.WeightS
     rows = WeightRows(weighting, block)
     base = block.weights * rows.decided
     x, probability = block.matrix("covariates"), rows.nuisance.probability
+    if weighting.stops:  # doubled, since its standard deviation is at most a half
+        x = np.column_stack([x, 2 * previous(block.treatment, block.starts)])
     balance = diagnostics.WeightSums.of(x, block.treatment, probability, base, base / rows.received)
     return balance, (block.matrix("baseline") != baseline(block, "baseline")).sum(axis=0)

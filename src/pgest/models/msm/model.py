@@ -47,8 +47,8 @@ def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estim
         "weighting": weighting.to_json(),
     }
     estimate = Estimate(
-        np.append(theta, [row.value for row in derived]),
-        _targets(blip, derived, len(theta)),
+        np.concatenate([theta[:k], free, [row.value for row in derived]]),
+        _targets(blip, derived, k + len(free)),
         {
             "treatment_free": raw_coefficients(designs["baseline"], free)
             | dict(zip(equations.trend.names, trend.tolist(), strict=True)),
@@ -117,9 +117,11 @@ def _targets(blip: list[Target], derived: list[Derived], p: int) -> list[Target]
 
 
 def _system(problem: Problem[MsmSpec], equations: MsmEquations, state: Json) -> System:
+    """The trend is no effect, as a resample may lack its last visits."""
     theta = np.array(state["theta"])
-    every, derived = np.ones(len(theta), dtype=bool), np.reshape(state["derived"], (-1, len(theta)))
-    return System(problem.sample, equations, theta, len(theta), every, ~every, derived=derived)
+    every, k = np.ones(len(theta), dtype=bool), len(theta) - len(equations.trend.names)
+    derived = np.reshape(state["derived"], (-1, k))
+    return System(problem.sample, equations, theta, k, every, ~every, derived=derived)
 
 
 MODEL = Model(fit, restore, ("sandwich", "bootstrap"), describe, compares_variances=True)
