@@ -4,8 +4,8 @@ import sys
 import time
 
 import pytest
-from tests.clusters import loopback_cluster
 
+from clusters import loopback_cluster
 from pgest import cluster
 from pgest.errors import EstimationError, InputError
 from pgest.workers import map_chunks, map_tasks, use_workers
