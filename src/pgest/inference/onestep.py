@@ -21,7 +21,10 @@ from pgest.numerics.linalg import inverse
 from pgest.subjects import to_rows
 
 FOLDS = 5
-MEANING = "Each interval holds on its own after selection, whether or not its term was selected."
+MEANING = (
+"Each interval holds on its own, with no need for the selection to be right. To judge the "
+"modifiers that stand out, use the adjusted p-values."
+)
 
 
 def onestep(solver: Solver | None, request: Request) -> Answer:
