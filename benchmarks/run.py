@@ -112,9 +112,11 @@ def large() -> Rows:
 
 
 def streamed() -> Rows:
-    yield ["rows, K = 50, `--memory-limit 2GB`", "time, memory"]
-    for rows in (10**6, 10**7):
-        yield [f"{rows:,}", str(measure("fit", panel(CACHE, rows, 50, 5), memory_limit="2GB"))]
+    """Each limit is low enough to make its file stream."""
+    yield ["rows, K = 50", "`--memory-limit`", "time, memory"]
+    for rows, limit in ((10**6, "700MB"), (10**7, "2GB")):
+        cost = measure("fit", panel(CACHE, rows, 50, 5), memory_limit=limit)
+        yield [f"{rows:,}", limit, str(cost)]
 
 
 def paths() -> Rows:

@@ -226,3 +226,11 @@ def test_a_terminal_shows_progress_and_fits_80_columns(project, capfd):
     assert re.search(r"Bootstrap .*\d+%", text)
     assert "Joint test" in text
     assert max(map(len, text.splitlines())) <= 80
+
+
+def test_changing_a_frame_after_the_fit_changes_nothing():
+    frame = panel()
+    fitted = pgest.fit(SPEC, data=frame)
+    before = fitted.inference["sandwich"]
+    frame.loc[:500, ["y", "x1"]] = 0.0
+    pd.testing.assert_frame_equal(fitted.infer("sandwich"), before)

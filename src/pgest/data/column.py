@@ -244,11 +244,13 @@ def to_numpy(array: Any, kind: Any) -> NDArray[Any]:
         for chunk in getattr(array, "chunks", [array])
         if len(chunk)
     ]
+    if len(parts) == 1 and not array.null_count:
+        return parts[0]  # Arrow's own memory, which nobody may write to
     return np.concatenate(parts) if parts else np.empty(0, dtype)
 
 
 def _floats(array: Any) -> Floats:
     values = to_numpy(array, pa.float64())
     if array.null_count:
-        values[to_numpy(array.is_null(), pa.uint8()).view(bool)] = np.nan
+        return np.where(to_numpy(array.is_null(), pa.uint8()).view(bool), np.nan, values)
     return values

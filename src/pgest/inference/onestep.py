@@ -22,8 +22,8 @@ from pgest.subjects import to_rows
 
 FOLDS = 5
 MEANING = (
-"Each interval holds on its own, with no need for the selection to be right. To judge the "
-"modifiers that stand out, use the adjusted p-values."
+    "Each interval holds on its own, with no need for the selection to be right. To judge the "
+    "modifiers that stand out, use the adjusted p-values."
 )
 
 

@@ -68,6 +68,7 @@ def _to_arrow(values: Any) -> Any:
         return pa.chunked_array([pa.Array.from_buffers(kind, len(values), [None, buffer])])
     if str(getattr(values, "dtype", "")).startswith("period"):
         values = values.dt.to_timestamp()
+    values = values.copy()  # Arrow shares memory, and the owner may change a frame after the fit
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed types, which are then read as a CSV's are
