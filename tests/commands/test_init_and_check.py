@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -50,6 +51,7 @@ def test_the_schema_takes_the_examples_and_refuses_mistakes(capfd):
     stored = json.loads((ROOT / "configs/spec.schema.json").read_text())
     for name, part in schema["$defs"].items():  # details vary with the version of pydantic
         assert part["properties"].keys() == stored["$defs"][name]["properties"].keys()
+    assert set(re.findall(r'#/\$defs/([^"]+)', json.dumps(schema))) == set(schema["$defs"])
     for path in EXAMPLES.glob("*.yaml"):
         jsonschema.validate(yaml.safe_load(path.read_text()), schema)
     spec = {"data": {"path": "d"}, "treatment": "a", "outcome": "y", "covariates": "x + z"}
