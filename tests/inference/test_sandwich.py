@@ -51,6 +51,22 @@ def test_panels(correlation, weighting):
     check_against_stacking(fit(spec, frame), scores, ("blip", "treatment_free", "propensity"))
 
 
+def test_a_selected_model_has_the_variance_of_its_own_terms():
+    frame, spec = panel(keep=0.8), UNPENALIZED | {"correlation": "ar1"}
+    selected = fit(spec | {"penalty": "scad", "criterion": "wald"}, frame)
+    on = part(selected).to_numpy() != 0
+    assert 1 < on.sum() < len(on)
+    spec["modifiers"] = np.array(COVARIATES)[on[1:]].tolist()
+    alone, literal = fit(spec, frame), LiteralFit(frame, spec)
+    scores = literal_scores(literal, literal.solve(0)["covariance"])
+    check_against_stacking(alone, scores, ("blip", "treatment_free", "propensity"))
+    for variance in ("stacked", "projected", "conservative"):
+        for small_sample in ("none", "leverage"):
+            options = {"variance": variance, "small_sample": small_sample}
+            found = errors(selected, terms="selected", **options)
+            np.testing.assert_allclose(found, errors(alone, **options), rtol=1e-6)
+
+
 def test_nhefs():
     frame = pd.read_csv(EXAMPLES / "nhefs.csv").dropna(subset="wt82_71")
     frame = pd.get_dummies(frame, columns=["education", "exercise", "active"], drop_first=True)

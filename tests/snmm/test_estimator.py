@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-import pgest.data.sample
+import pgest.data.prepare
 from kit import EXAMPLES, SPEC, fit, panel, part
 from literal import LiteralFit
 
@@ -199,6 +199,6 @@ def test_results_do_not_depend_on_how_blocks_are_cut(keys, monkeypatch):
     methods = {"methods": ["sandwich", "upos", "onestep-lasso"], "draws": 200}
     frame, spec = panel(keep=0.8), SPEC | keys | {"inference": methods}
     whole = fit(spec, frame)
-    monkeypatch.setattr(pgest.data.sample, "BLOCK_ROWS", 97)
+    monkeypatch.setattr(pgest.data.prepare, "BLOCK_ROWS", 97)
     for method, table in fit(spec, frame).inference.items():
         pd.testing.assert_frame_equal(table, whole.inference[method], rtol=0, atol=1e-8)

@@ -13,7 +13,7 @@ from pgest.data.order import starts_of
 from pgest.data.panel import cut_points
 from pgest.data.plan import Plan, make_plan
 from pgest.data.read import Read, read_plan
-from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, Chunk, Sample
+from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, PAIRED_BLOCK_ROWS, Chunk, Sample
 from pgest.data.spread import spreads
 from pgest.data.store import Scratch, Store, StoredChunk
 from pgest.errors import EstimationError, InputError
@@ -68,7 +68,10 @@ def prepare(
         plan.lists, variables.levels, lambda name: variables.arrays[name][:], _blocks(chunks)
     )
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
-    sample = Sample(chunks, designs, len(starts) - 1, int(starts[-1]), read.arms, float(weight))
+    block_rows = PAIRED_BLOCK_ROWS if spec.follows_initiation() else BLOCK_ROWS
+    sample = Sample(
+        chunks, designs, len(starts) - 1, int(starts[-1]), read.arms, block_rows, float(weight)
+    )
     summary = _describe(plan, read, mask, starts, roles) | {
         "final_outcome": final is not None,
         "spreads": spreads(designs["modifiers"], variables.arrays, sample.n_rows),

@@ -15,7 +15,8 @@ from pgest.workers import map_chunks
 T = TypeVar("T")
 
 CHUNK_ROWS = 65_536  # what one worker takes at a time
-BLOCK_ROWS = 3_000  # small enough for a block's matrices to stay in the processor's cache
+BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
+PAIRED_BLOCK_ROWS = 3_000  # for a model that pairs each row with the subject's later ones
 
 
 class Chunk(Protocol):
@@ -70,6 +71,7 @@ class Sample:
     n_subjects: int
     n_rows: int
     arms: tuple[str, ...]
+    block_rows: int
     mean_weight: float = 1.0
     counts: Ints | None = field(default=None, repr=False)
 
@@ -109,7 +111,7 @@ class Sample:
         return [block for chunk in self.chunks for block in self._split(chunk)]
 
     def _split(self, chunk: Chunk) -> Iterable[Block]:
-        panels = self._load(chunk).split(BLOCK_ROWS)
+        panels = self._load(chunk).split(self.block_rows)
         return (Block(panel, self.designs, self.mean_weight) for panel in panels)
 
     def _load(self, chunk: Chunk) -> Panel:

@@ -1,28 +1,33 @@
 """Wald intervals for the selected model, as if it had been chosen beforehand."""
 
+from functools import cache, partial
+
 import numpy as np
 
-from pgest.arrays import Floats
+from pgest.arrays import Bools, Floats
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
 from pgest.inference.regions import Normal, Region
 from pgest.inference.small_sample import Correction, correction
 from pgest.models.system import System
 
+VARIANCES = ("conservative", "projected", "stacked")
+
 
 def sandwich(request: Request) -> Answer:
     system, options = request.system, request.options
     small = correction(system, options.small_sample)
-    sums = system.sums(small.leverage)
+    variances = VARIANCES if request.model.compares_variances else (options.variance,)
+    needed = np.any([_inverted(system, variance) for variance in variances], axis=0)
+    sums = cache(partial(system.sums, needed=needed))
 
     def region(variance: str, used: Correction) -> Normal:
-        own = sums if used.leverage == small.leverage else system.sums(used.leverage)
-        covariance = own.covariance(_bread(system, variance), variance)
+        covariance = sums(used.leverage).covariance(_bread(system, variance), variance)
         return Normal(request.effects, options.level, used.factor * covariance, used.dof)
 
     others: dict[str, Region] = {}
     if request.model.compares_variances:
-        for variance in ("conservative", "projected", "stacked"):
+        for variance in VARIANCES:
             try:
                 others[variance] = region(variance, small)
             except EstimationError as error:
@@ -41,12 +46,22 @@ def sandwich(request: Request) -> Answer:
 
 def _bread(system: System, variance: str) -> Floats:
     """(k, p): the effects' rows of the inverse Jacobian."""
-    k, among = system.n_effects, system.active.copy()
-    ridge = np.zeros_like(system.jacobian)
+    among, ridge = _inverted(system, variance), _ridge(system, variance)
+    bread = system.inverse_jacobian(among, ridge)[: system.n_effects]
+    return bread if system.derived is None else np.vstack([bread, system.derived @ bread])
+
+
+def _inverted(system: System, variance: str) -> Bools:
+    """(p,): the parameters whose block of the Jacobian is inverted, and whose scores count."""
+    among = system.active | (np.diag(_ridge(system, variance)) > 0)
+    if variance != "stacked" and system.effect_block:
+        among[system.n_effects :] = False
+    return among
+
+
+def _ridge(system: System, variance: str) -> Floats:
+    """(p, p): the penalty's part of the bread."""
+    k, ridge = system.n_effects, np.zeros_like(system.jacobian)
     if variance == "projected" and system.ridge is not None:
         ridge[:k, :k] = system.ridge
-        among |= np.diag(ridge) > 0
-    if variance != "stacked" and system.effect_block:
-        among[k:] = False
-    bread = system.inverse_jacobian(among, ridge)[:k]
-    return bread if system.derived is None else np.vstack([bread, system.derived @ bread])
+    return ridge

@@ -26,6 +26,7 @@ class System:
     With `effect_block`, the `conservative` and `projected` variances take the other p − k
     parameters as known. `known` is the score and Jacobian at θ, if the fit already has them.
     `derived` (d, k) is the derivative of any further effects, which follow the k in the results.
+    `narrow` gives the equations in some parameters (p,) alone, where that saves work.
     """
 
     sample: Sample
@@ -39,6 +40,7 @@ class System:
     ridge: Floats | None = None
     known: tuple[Floats, Floats] | None = None
     derived: Floats | None = None
+    narrow: Callable[[Bools], Equations] | None = None
 
     @property
     def score(self) -> Floats:
@@ -59,10 +61,18 @@ class System:
         result[block] = inverse((self.jacobian + ridge)[block], what, FEWER_TERMS)
         return result
 
-    def sums(self, leverage: bool = False) -> ScoreSums:
-        """One pass: the sums of the subjects' scores that a sandwich needs."""
+    def sums(self, leverage: bool = False, needed: Bools | None = None) -> ScoreSums:
+        """One pass: the sums of the subjects' scores that a sandwich needs.
+
+        Given `needed` (p,), the scores that are neither needed nor active may be left as 0.
+        """
         pull = self.inverse_jacobian() if leverage else None
-        return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
+        if needed is None or self.narrow is None:
+            return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
+        kept = needed | self.active
+        pull = None if pull is None else pull[np.ix_(kept, kept)]
+        some = self.sample.total(partial(_score_sums, self.narrow(kept), self.theta[kept], pull))
+        return some.widened(kept)
 
     def refit(self, active: Bools) -> "System":
         """The unpenalized solution in the `active` (p,) parameters."""

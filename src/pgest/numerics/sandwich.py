@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Bools, Floats, Ints
 from pgest.numerics.linalg import inverse, symmetric_power
 from pgest.subjects import subject_sums, to_rows
 
@@ -84,6 +84,15 @@ class ScoreSums(NamedTuple):
     def of_scores(cls, total: Floats, scores: Floats, nuisance: NuisanceTerms) -> "ScoreSums":
         stacked = np.hstack([scores, nuisance.scores])
         return cls(total, stacked.T @ stacked, nuisance.jacobian, nuisance.cross)
+
+    def widened(self, kept: Bools) -> "ScoreSums":
+        """These sums as the `kept` ones of more equations, whose other scores are 0."""
+        q = len(self.nuisance_jacobian)
+        both = np.append(kept, np.ones(q, dtype=bool))
+        score, cross = np.zeros(len(kept)), np.zeros((len(kept), q))
+        gram = np.zeros((len(both), len(both)))
+        score[kept], cross[kept], gram[np.ix_(both, both)] = self.score, self.cross, self.gram
+        return self._replace(score=score, gram=gram, cross=cross)
 
     def adjustment(self, variance: str) -> Floats:
         """A (p, p + q) such that A·[U₁, U₂] is a subject's score net of the nuisance fits.

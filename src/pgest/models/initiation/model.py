@@ -9,7 +9,7 @@ import numpy as np
 from pgest import limits
 from pgest.arrays import Floats, Json
 from pgest.data.new_rows import profile_row
-from pgest.data.sample import BLOCK_ROWS, Block
+from pgest.data.sample import Block
 from pgest.errors import EstimationError, InputError
 from pgest.models import diagnostics
 from pgest.models.base import Estimate, Model, Problem
@@ -108,7 +108,8 @@ def _equations(problem: Problem[InitiationSpec], nuisance: Nuisance) -> Initiati
 
 def _check_size(problem: Problem[InitiationSpec], horizon: int | None) -> None:
     longest, designs = problem.summary["occasions"]["max"], problem.sample.designs
-    pairs = min(problem.sample.n_rows, BLOCK_ROWS + longest) * min(horizon or longest, longest // 2)
+    rows = min(problem.sample.n_rows, problem.sample.block_rows + longest)
+    pairs = rows * min(horizon or longest, longest // 2)
     if 8 * pairs * 8 * len(designs["covariates"].columns) > limits.CROSS_PRODUCT_BYTES:
         raise InputError(
             f"Histories of {longest:,} visits give too many pairs of a start and an outcome.",

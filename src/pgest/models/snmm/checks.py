@@ -26,7 +26,7 @@ def diagnose(setup: Setup, system: System, warnings: list[str]) -> Json:
     spec, sample, layout = setup.problem.spec, setup.problem.sample, setup.layout
     assert isinstance(system.equations, SnmmEquations)
     active, kept = system.active, np.flatnonzero(system.active[: layout.k])
-    equations = replace(system.equations, blip=layout.blip[kept])
+    equations = system.equations.among(active)
     bread = system.inverse_jacobian()[kept][:, active]
     compare = (
         spec.weighting == "full"

@@ -4,12 +4,13 @@ H is the treatment-free design and B the blip's columns of it. With r = A − π
 D = [r·B, H], the equations in θ = (ψ, δ) are Σ Dᵢ′Lᵢ(yᵢ − Xᵢθ)/σ² = 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block
 from pgest.models.nuisance import Nuisance
 from pgest.numerics.correlation.base import Correlation, take_rows
@@ -67,6 +68,27 @@ class SnmmRows:
         """D′ diag(weights·factors) Z, (p, p + 1), for factors (N,) ≥ 0."""
         return self._product(self._arm_grams(np.abs(self.r) * factors), self.gram(factors))
 
+    def across(self, later: Ints, factors: Floats) -> tuple[Floats, Floats, Floats]:
+        """See `Rows.across`. Products of [H | y] in each pair of arms give those of D and Z."""
+        arms = 2 * self.a[later] + self.a[later - 1]
+        order = np.argsort(arms.astype(np.int8), kind="stable")
+        edges = np.searchsorted(arms[order], np.arange(5))
+        later, factors = later[order], factors[order]
+        now, before = take_rows(self._values, later), take_rows(self._values, later - 1)
+
+        def gram(scale: Floats | float) -> Floats:
+            scaled = now * (self.weights[later] * scale)[:, None]
+            none, first, second, both = (
+                np.dot(scaled[i:j].T, before[i:j]) for i, j in pairwise(edges)
+            )
+            return self._blocks(both, second + both, first + both, none + first + second + both)
+
+        k, plain = len(self.blip), gram(1.0)
+        forward = np.vstack([gram(self.r[later])[k + self.blip], plain[k:-1]])
+        backward = np.vstack([gram(self.r[later - 1]).T[k + self.blip], plain.T[k:-1]])
+        constant = len(later) and factors.min() == factors.max()
+        return forward, backward, factors[0] * plain if constant else gram(factors)
+
     def independence_products(self) -> tuple[Floats, Floats]:
         """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z."""
         overlap = self._arm_grams(np.abs(self.r))
@@ -83,21 +105,34 @@ class SnmmRows:
         return self._assemble(*self._arm_grams(1.0))
 
     @cached_property
+    def _values(self) -> Floats:
+        """[H | y], column-major."""
+        return np.vstack([self.h.T, self.y]).T
+
+    @cached_property
     def _by_arm(self) -> tuple[Ints, Floats]:
         """The order that puts treated rows first, and [H | y] in that order."""
         order = np.argsort(self.a == 0, kind="stable")
-        return order, np.column_stack([take_rows(self.h, order), self.y[order]])
+        return order, take_rows(self._values, order)
 
     def _arm_grams(self, factors: Floats | float) -> tuple[Floats, Floats]:
         """A is 0 or 1, so a Gram matrix of [H | y] in each arm gives Z's at a quarter the cost."""
         order, values = self._by_arm
         scaled = values * np.sqrt(self.weights * factors)[order, None]
-        treated, untreated = np.split(scaled, [np.count_nonzero(self.a)])
+        edge = np.count_nonzero(self.a)
+        treated, untreated = scaled[:edge], scaled[edge:]
         return treated.T @ treated, untreated.T @ untreated
 
     def _assemble(self, treated: Floats, untreated: Floats) -> Floats:
-        top = treated[self.blip]
-        return np.block([[top[:, self.blip], top], [top.T, treated + untreated]])
+        return self._blocks(treated, treated, treated, treated + untreated)
+
+    def _blocks(self, both: Floats, left: Floats, right: Floats, every: Floats) -> Floats:
+        """Σ zₜzₛ′ from those of [H | y]: where both t and s are treated, t is, s is, and all."""
+        k = len(self.blip)
+        whole = np.empty((k + len(every), k + len(every)))
+        whole[:k, :k], whole[:k, k:] = both[self.blip][:, self.blip], left[self.blip]
+        whole[k:, :k], whole[k:, k:] = right[:, self.blip], every
+        return whole
 
 
 @dataclass(frozen=True)
@@ -112,6 +147,10 @@ class SnmmEquations:
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         return self.on(SnmmRows(block, self.nuisance, self.blip), theta)
+
+    def among(self, kept: Bools) -> "SnmmEquations":
+        """The equations in the `kept` (p,) parameters alone, which include all of δ."""
+        return replace(self, blip=self.blip[kept[: len(self.blip)]])
 
     def on(self, rows: SnmmRows, theta: Floats) -> RowEquations:
         residual = self.weigh(rows, rows.residuals(theta)[:, None])[:, 0]

@@ -108,6 +108,7 @@ def snmm_system(
         layout.modifiers,
         linear=True,
         effect_block=True,
+        narrow=equations.among,
     )
 
 

@@ -13,7 +13,6 @@ from pgest.numerics.correlation.base import (
     nan_unless,
     take_rows,
 )
-from pgest.numerics.linalg import weighted_gram
 from pgest.subjects import subject_sums, to_rows
 
 
@@ -27,16 +26,16 @@ class Autoregressive(Correlation):
     def products(self, rows: Rows) -> Products:
         gaps = _gaps(rows.starts, rows.steps)
         adjacent = (gaps == 1).astype(float)
-        pairs = subject_sums(adjacent, rows.starts)
-        share = adjacent / to_rows(np.maximum(pairs, 1), rows.starts)
-        # 2·e·e′ = (e + e′)² − e² − e′², and symmetric products cost half.
-        z = rows.response
-        moment = (
-            weighted_gram(z[1:] + z[:-1], share[1:] * rows.weights[1:]) - rows.gram(_both(share))
-        ) / 2
-        weighting = {gap: self._neighbours(rows, at) for gap, at in members(gaps) if gap}
-        share = share * rows.weights
-        return Products(weighting, {0: moment[None]}, {0: np.array([share.sum()])})
+        later = np.flatnonzero(adjacent)
+        share = 1 / to_rows(subject_sums(adjacent, rows.starts), rows.starts)[later]
+        forward, backward, moment = rows.across(later, share)
+        weighting = {gap: self._neighbours(rows, at) for gap, at in members(gaps) if gap > 1}
+        if len(later):  # most pairs, so worth a way that never forms D or Z
+            own = rows.product(adjacent if self.sequential else _both(adjacent))
+            cross = forward if self.sequential else forward + backward
+            weighting[1] = np.stack([own + cross, own - cross])
+        count = np.array([share @ rows.weights[later]])
+        return Products(weighting, {0: (moment + moment.T)[None] / 2}, {0: count})
 
     def coefficients(self, keys: Sequence[int], alpha: Floats) -> Floats:
         phi = alpha ** np.array(keys, dtype=np.int64)
@@ -56,25 +55,12 @@ class Autoregressive(Correlation):
 
     def _neighbours(self, rows: Rows, later: Ints) -> Floats:
         """(2, p, p + 1): the products of the pairs' sums, and of their differences."""
-        if 2 * len(later) > len(rows.steps) and not self.sequential:
-            return _common_neighbours(rows, later)
         d, z = take_rows(rows.instrument, later), take_rows(rows.response, later)
         z_before = take_rows(rows.response, later - 1)
         if self.sequential:
             return np.stack([d.T @ (z + z_before), d.T @ (z - z_before)])
         d_before = take_rows(rows.instrument, later - 1)
         return np.stack([(d + d_before).T @ (z + z_before), (d - d_before).T @ (z - z_before)])
-
-
-def _common_neighbours(rows: Rows, later: Ints) -> Floats:
-    """The same for a gap that most rows have, in one large product and not two."""
-    d, paired = rows.instrument, np.zeros(len(rows.steps))
-    paired[later] = 1
-    around = np.zeros_like(d)
-    np.multiply(d[:-1], paired[1:, None], out=around[1:])
-    around[:-1] += d[1:] * paired[1:, None]
-    own, cross = rows.product(_both(paired)), around.T @ rows.response
-    return np.stack([own + cross, own - cross])
 
 
 def _both(values: Floats) -> Floats:

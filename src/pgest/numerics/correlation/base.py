@@ -35,6 +35,12 @@ class Rows(Protocol):
     def product(self, factors: Floats) -> Floats:
         """D′ diag(weights·factors) Z, likewise."""
 
+    def across(self, later: Ints, factors: Floats) -> tuple[Floats, Floats, Floats]:
+        """Sums over the m rows t in `later`, each with the row s before it, for factors (m,).
+
+        With their weight w: Σ w·dₜzₛ′ and Σ w·dₛzₜ′ (p, p + 1), and Σ w·factor·zₜzₛ′.
+        """
+
 
 class Products(NamedTuple):
     """Stacks of matrices that add over subjects, under keys that the correlation chooses."""
