@@ -15,6 +15,7 @@ from pgest.data.sample import Block
 from pgest.models.nuisance import Nuisance
 from pgest.numerics.correlation.base import Correlation, take_rows
 from pgest.numerics.sandwich import RowEquations
+from pgest.subjects import subject_sums
 
 
 class SnmmRows:
@@ -67,6 +68,14 @@ class SnmmRows:
     def product(self, factors: Floats) -> Floats:
         """D′ diag(weights·factors) Z, (p, p + 1), for factors (N,) ≥ 0."""
         return self._product(self._arm_grams(np.abs(self.r) * factors), self.gram(factors))
+
+    def by_subject(self) -> tuple[Floats, Floats]:
+        """See `Rows.by_subject`. D and Z share the sums of H, as a subject has one weight."""
+        treated, centred = (
+            subject_sums(self.b * f[:, None], self.starts) for f in (self.a, self.r)
+        )
+        plain, weights = subject_sums(self._values, self.starts), self.weights[self.starts[:-1]]
+        return np.hstack([centred, plain[:, :-1]]) * weights[:, None], np.hstack([treated, plain])
 
     def across(self, later: Ints, factors: Floats) -> tuple[Floats, Floats, Floats]:
         """See `Rows.across`. Products of [H | y] in each pair of arms give those of D and Z."""

@@ -35,6 +35,9 @@ class Rows(Protocol):
     def product(self, factors: Floats) -> Floats:
         """D′ diag(weights·factors) Z, likewise."""
 
+    def by_subject(self) -> tuple[Floats, Floats]:
+        """The sums of `instrument` and of `response` over each subject, (n, p) and (n, p + 1)."""
+
     def across(self, later: Ints, factors: Floats) -> tuple[Floats, Floats, Floats]:
         """Sums over the m rows t in `later`, each with the row s before it, for factors (m,).
 

@@ -28,10 +28,10 @@ class Exchangeable(Correlation):
     def products(self, rows: Rows) -> Products:
         sizes = np.diff(rows.starts)
         weights = rows.weights[rows.starts[:-1]]
-        sums = subject_sums(rows.response, rows.starts)
+        left, sums = rows.by_subject()
         per_pair = (sizes > 1) / np.maximum(sizes * (sizes - 1), 1)
         pairs = weighted_gram(sums, weights * per_pair) - rows.gram(to_rows(per_pair, rows.starts))
-        weighting = self._by_position(rows) if self.sequential else self._by_size(rows, sums)
+        weighting = self._by_position(rows) if self.sequential else self._by_size(sizes, left, sums)
         return Products(weighting, {0: pairs[None]}, {0: np.array([weights @ (sizes > 1)])})
 
     def coefficients(self, keys: Sequence[int], alpha: Floats) -> Floats:
@@ -52,11 +52,9 @@ class Exchangeable(Correlation):
         return (values - to_rows(common, starts)) / (1 - alpha)
 
     @staticmethod
-    def _by_size(rows: Rows, sums: Floats) -> dict[int, Floats]:
-        left = subject_sums(rows.instrument, rows.starts)
+    def _by_size(sizes: Ints, left: Floats, sums: Floats) -> dict[int, Floats]:
         return {
-            size: (take_rows(left, at).T @ take_rows(sums, at))[None]
-            for size, at in members(np.diff(rows.starts))
+            size: (take_rows(left, at).T @ take_rows(sums, at))[None] for size, at in members(sizes)
         }
 
     @staticmethod
