@@ -77,7 +77,7 @@ class SnmmRows:
         plain, weights = subject_sums(self._values, self.starts), self.weights[self.starts[:-1]]
         return np.hstack([centred, plain[:, :-1]]) * weights[:, None], np.hstack([treated, plain])
 
-    def across(self, later: Ints, factors: Floats) -> tuple[Floats, Floats, Floats]:
+    def across(self, later: Ints, factors: Floats, both_ways: bool) -> tuple[Floats, Floats]:
         """See `Rows.across`. Products of [H | y] in each pair of arms give those of D and Z."""
         arms = 2 * self.a[later] + self.a[later - 1]
         order = np.argsort(arms.astype(np.int8), kind="stable")
@@ -93,10 +93,11 @@ class SnmmRows:
             return self._blocks(both, second + both, first + both, none + first + second + both)
 
         k, plain = len(self.blip), gram(1.0)
-        forward = np.vstack([gram(self.r[later])[k + self.blip], plain[k:-1]])
-        backward = np.vstack([gram(self.r[later - 1]).T[k + self.blip], plain.T[k:-1]])
+        cross = np.vstack([gram(self.r[later])[k + self.blip], plain[k:-1]])
+        if both_ways:
+            cross += np.vstack([gram(self.r[later - 1]).T[k + self.blip], plain.T[k:-1]])
         constant = len(later) and factors.min() == factors.max()
-        return forward, backward, factors[0] * plain if constant else gram(factors)
+        return cross, factors[0] * plain if constant else gram(factors)
 
     def independence_products(self) -> tuple[Floats, Floats]:
         """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z."""

@@ -28,11 +28,10 @@ class Autoregressive(Correlation):
         adjacent = (gaps == 1).astype(float)
         later = np.flatnonzero(adjacent)
         share = 1 / to_rows(subject_sums(adjacent, rows.starts), rows.starts)[later]
-        forward, backward, moment = rows.across(later, share)
+        cross, moment = rows.across(later, share, both_ways=not self.sequential)
         weighting = {gap: self._neighbours(rows, at) for gap, at in members(gaps) if gap > 1}
         if len(later):  # most pairs, so worth a way that never forms D or Z
             own = rows.product(adjacent if self.sequential else _both(adjacent))
-            cross = forward if self.sequential else forward + backward
             weighting[1] = np.stack([own + cross, own - cross])
         count = np.array([share @ rows.weights[later]])
         return Products(weighting, {0: (moment + moment.T)[None] / 2}, {0: count})

@@ -38,10 +38,11 @@ class Rows(Protocol):
     def by_subject(self) -> tuple[Floats, Floats]:
         """The sums of `instrument` and of `response` over each subject, (n, p) and (n, p + 1)."""
 
-    def across(self, later: Ints, factors: Floats) -> tuple[Floats, Floats, Floats]:
+    def across(self, later: Ints, factors: Floats, both_ways: bool) -> tuple[Floats, Floats]:
         """Sums over the m rows t in `later`, each with the row s before it, for factors (m,).
 
-        With their weight w: Σ w·dₜzₛ′ and Σ w·dₛzₜ′ (p, p + 1), and Σ w·factor·zₜzₛ′.
+        With their weight w: Σ w·dₜzₛ′ (p, p + 1), plus Σ w·dₛzₜ′ if `both_ways`; and
+        Σ w·factor·zₜzₛ′ (p + 1, p + 1).
         """
 
 
