@@ -49,8 +49,7 @@ def test_init_does_not_guess_which_level_is_treated(capfd):
 def test_the_schema_takes_the_examples_and_refuses_mistakes(capfd):
     schema = json.loads(command(capfd, "schema").out)
     stored = json.loads((ROOT / "configs/spec.schema.json").read_text())
-    for name, part in schema["$defs"].items():  # details vary with the version of pydantic
-        assert part["properties"].keys() == stored["$defs"][name]["properties"].keys()
+    assert schema == stored, "pgest schema > configs/spec.schema.json"
     assert set(re.findall(r'#/\$defs/([^"]+)', json.dumps(schema))) == set(schema["$defs"])
     for path in EXAMPLES.glob("*.yaml"):
         jsonschema.validate(yaml.safe_load(path.read_text()), schema)

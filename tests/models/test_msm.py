@@ -118,7 +118,7 @@ def test_weights_remove_time_varying_confounding():
     frame, spec, truth = simulated("time-varying", n=20_000)
     row = table(fit(spec, frame)).loc["a"]
     assert abs(row.estimate - truth["a"]) < 3 * row.std_error < 0.06
-    assert part(fit(spec, frame, propensity={"covariates": []}))["a"] < truth["a"] - 0.15
+    assert part(fit(spec, frame, propensity={"covariates": []}))["a"] < truth["a"] - 0.2
 
 
 def test_an_outcome_at_the_end_may_be_repeated_or_left_empty():
