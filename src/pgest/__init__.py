@@ -7,7 +7,7 @@ from pgest.errors import EstimationError, InputError, PgestError, PgestWarning
 if TYPE_CHECKING:
     from pgest.api import Fit, fit, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["EstimationError", "Fit", "InputError", "PgestError", "PgestWarning", "fit", "load"]
 
 

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,25 @@ import numpy as np
 from pgest.arrays import Json
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.prepare import prepare
-from pgest.errors import InputError
+from pgest.errors import EstimationError, InputError
 from pgest.inference.base import Request
 from pgest.inference.run import infer, require_method
 from pgest.models.base import Problem
 from pgest.models.registry import find_model
+from pgest.models.screen import without_redundant_terms
 from pgest.models.system import System
-from pgest.models.targets import Comparison, Target
+from pgest.models.targets import Comparison, PopulationEffect, Target
 from pgest.results.build import build_results, spec_with_defaults
 from pgest.results.formats import to_plain
 from pgest.results.record import Results
 from pgest.spec.base import DataFile, Inference, Spec
+from pgest.spec.idle import idle_key_warnings
 from pgest.spec.load import load_spec
 from pgest.spec.validate import validate
+from pgest.terms.design import Design
 from pgest.workers import use_workers
+
+SUBJECTS_PER_TERM = 4  # with fewer, exact one-step weights are noisier than sparse ones
 
 Data = Any
 """A path, a pandas DataFrame or a `Source`, in place of the spec's data; or None."""
@@ -79,20 +83,23 @@ class Analysis:
         resources, model = resources or Resources(), find_model(spec.model)
         for method in spec.inference.methods:
             require_method(method, model, spec.model)
-        warnings: list[str] = []
+        warnings = idle_key_warnings(spec)
         with use_workers(resources.jobs, resources.scheduler):
             problem, source = read_problem(spec, data, resources, warnings)
-            estimate = model.fit(problem, warnings, diagnose)
+            estimate = model.fit(without_redundant_terms(problem), warnings, diagnose)
+            problem = estimate.problem or problem
             results = build_results(problem, estimate, model.describe(spec), source, warnings)
             analysis = cls(results, problem.spec, resources)
             analysis._problem, analysis._system = problem, estimate.system
             analysis._infer(spec.inference, spec.seed)
+            if "methods" not in spec.inference.model_fields_set:
+                analysis._infer_after_selection()
         return analysis
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], resources: Resources | None = None) -> "Analysis":
         results = Results.load(folder)
-        return cls(results, load_spec(results.fit["spec"]), resources or Resources())
+        return cls(results, load_spec(results.stored_spec()), resources or Resources())
 
     def infer(
         self, methods: Iterable[str], options: Mapping[str, Any], data: Data = None
@@ -116,17 +123,44 @@ class Analysis:
 
     def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
         assert self._problem is not None
-        lambda_ = self.results.fit["lambda"]
-        chosen = bool(lambda_) or len(self.results.tables["path"]["lambda"]) > 1
-        request = partial(
-            Request, self._problem, self.model, self._equations, self.effects, chosen, options, seed
-        )
-        found: dict[str, Json] = {
-            m: to_plain(infer(m, request(), self.targets, self.comparisons))
-            for m in dict.fromkeys(options.methods)
-        }
+        fit = self.results.fit
+        found: dict[str, Json] = {}
+        population = [PopulationEffect(**stored) for stored in fit.get("population", ())]
+        for method in dict.fromkeys(options.methods):
+            request = Request(
+                self._problem,
+                self.model,
+                self._equations,
+                self.effects,
+                self.results.was_selected,
+                options,
+                seed,
+                self.targets,
+            )
+            answer = infer(method, request, self.comparisons, population)
+            found[method] = to_plain({"method": method, "estimand": fit.get("estimand")} | answer)
         self.results.inference |= found
         return tuple(found)
+
+    def _infer_after_selection(self) -> None:
+        """Add intervals that can be published, by the first one-step method that works."""
+        fit, cause = self.results.fit, ""
+        if not self.results.was_selected or not any(target.modifier for target in self.targets):
+            return
+        ranked = ["onestep-full", "onestep-dantzig"]
+        if fit["n_subjects"] < SUBJECTS_PER_TERM * len(self.effects):
+            ranked.reverse()
+        for method in (method for method in ranked if method in self.model.methods):
+            try:
+                self._infer(
+                    self.spec.inference.model_copy(update={"methods": (method,)}), self.spec.seed
+                )
+            except EstimationError as error:
+                cause = error.cause
+            else:
+                fit["spec"]["inference"]["methods"].append(method)
+                return
+        fit["warnings"].append(f"No interval that holds after selection is given. {cause}")
 
     def _equations(self) -> System:
         if self._system is None:
@@ -142,10 +176,10 @@ class Analysis:
                 f"The data in {source.name} have changed since the fit: the SHA-256 hash differs.",
                 "Name the original file with --data, or run `pgest fit` again.",
             )
-        prepared = prepare(
-            self.spec, source, [], self.resources.memory_bytes, self.resources.scratch
-        )
-        return Problem(self.spec, prepared.sample, prepared.summary)
+        resources, is_old = self.resources, self.results.is_first_release
+        prepared = prepare(self.spec, source, [], resources.memory_bytes, resources.scratch, is_old)
+        designs = {name: Design.from_json(design) for name, design in stored["designs"].items()}
+        return Problem(self.spec, prepared.sample, stored, is_old).with_designs(designs)
 
     def _find_data(self) -> str:
         if self.spec.data is None:
@@ -166,7 +200,7 @@ class Analysis:
 
 def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
-    model, warnings = find_model(spec.model), list[str]()
+    model, warnings = find_model(spec.model), idle_key_warnings(spec)
     for method in spec.inference.methods:
         require_method(method, model, spec.model)
     problem, source = read_problem(spec, data, resources, warnings)
@@ -186,7 +220,12 @@ def open_data(spec: Spec, data: Data, warnings: list[str]) -> tuple[Spec, Source
         file = spec.data or DataFile(path="")
         path = os.path.abspath(file.path if data is None else data)
         file = file.model_copy(update={"path": path})
-        expected = (spec.outcome, spec.treatment.column)
+        # An outcome such as log(y) names no column, and so cannot help to find the header.
+        expected = (
+            [spec.treatment.column]
+            if "(" in spec.outcome
+            else [spec.outcome, spec.treatment.column]
+        )
         return spec.model_copy(update={"data": file}), open_source(file, warnings, expected)
     source = data if isinstance(data, Source) else frame_source(data)
     return spec.model_copy(update={"data": None}), source

@@ -1,5 +1,6 @@
 """The effect, its interval and the recommended arm for new rows, from a stored fit alone."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,15 @@ from pgest.data.files import Source, frame_source, open_source
 from pgest.data.new_rows import new_rows
 from pgest.errors import InputError
 from pgest.inference.regions import Region
-from pgest.models.targets import RATIOS
+from pgest.models.targets import RATIOS, weighted_contrast
 from pgest.spec.base import METHOD_ALIASES, DataFile
 
 ROWS_AT_ONCE = 20_000
+EVERY_CANDIDATE = ("onestep-full", "onestep-lasso", "onestep-dantzig", "simultaneous")
+BAND = (
+    "The band holds all at once for the terms, and not for these rows. Each row has the interval "
+    "that the band gives the main effect, which is wider than one row alone would need."
+)
 
 
 class Prediction(NamedTuple):
@@ -30,18 +36,22 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
     method = _stored_method(analysis, method)
     source = _open(analysis, data, warnings)
     region = Region.from_json(results.inference[method]["region"]) if method else None
+    compared = analysis.comparisons
+    if region is not None and len(compared) > 1:
+        # The data choose which arm's interval is shown, so all of them must hold at once.
+        region = replace(region, level=1 - (1 - region.level) / len(compared))
     rows = new_rows(spec, results.fit["data"], source, _used_columns(analysis, region), warnings)
     whole = np.flatnonzero(np.isfinite(rows).all(axis=1))
-    compared = analysis.comparisons
-    found = np.full((len(compared), 3, len(rows)), np.nan)
+    found = np.full((len(compared), 4, len(rows)), np.nan)
     for first in range(0, len(whole), ROWS_AT_ONCE):
         at = whole[first : first + ROWS_AT_ONCE]
         for own, comparison in zip(found, compared, strict=True):
             weights = comparison.weights(rows[at], len(analysis.effects))
             own[:, at] = _intervals(region, weights, analysis.effects)
-    gains = np.nan_to_num(found[:, 0]) * (1 if spec.goal == "maximize" else -1)
+    # The recommendation is the fitted model's, so that it is the same under every method.
+    gains = np.nan_to_num(found[:, 3]) * (1 if spec.goal == "maximize" else -1)
     best = gains.argmax(axis=0)
-    effect, lower, upper = found[best, :, np.arange(len(rows))].T
+    effect, lower, upper = found[best, :3, np.arange(len(rows))].T
     arms = _as_coded([one.arm for one in compared] + [compared[0].against])
     choices = np.where(gains.max(axis=0) > 0, best, -1)
     table: dict[str, Any] = {"effect": effect, "lower": lower, "upper": upper}
@@ -56,6 +66,10 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
         table |= {f"effect[{c.arm}]": own[0] for c, own in zip(compared, found, strict=True)}
     if method is None:
         warnings.append("The fit holds no inference, so there are no intervals. Run `pgest infer`.")
+    elif unsupported := int((np.isnan(lower) & ~np.isnan(effect)).sum()):
+        warnings.append(
+            f"Too few subjects inform the effect in {unsupported:,} rows, which have no interval."
+        )
     return Prediction(table, method, _about(analysis, method), warnings)
 
 
@@ -63,17 +77,18 @@ def _used_columns(analysis: Analysis, region: Region | None) -> Bools:
     """The modifiers' columns that move an effect or its interval."""
     moves = analysis.effects != 0
     if region is not None:
-        moves = np.nan_to_num(region.intervals(np.eye(len(moves)))[:4]).any(axis=0)
+        whole = replace(region, support=None).intervals(np.eye(len(moves)), tests=False)
+        moves |= np.nan_to_num(whole[:4]).any(axis=0)
     width = len(analysis.results.fit["data"]["designs"]["modifiers"]["columns"])
     return moves[: width * len(analysis.comparisons[0].blocks)].reshape(-1, width).max(axis=0)
 
 
 def _intervals(region: Region | None, weights: Floats, effects: Floats) -> Floats:
-    """(3, N): the estimate, and the two bounds."""
+    """(4, N): the method's estimate, its two bounds, and the fitted model's estimate."""
     if region is None:
-        return np.outer([1, np.nan, np.nan], weights @ effects)
-    found = region.intervals(weights)
-    return np.stack([found.estimate, found.lower, found.upper])
+        return np.outer([1, np.nan, np.nan, 1], weights @ effects)
+    found = region.intervals(weights, tests=False)
+    return np.stack([found.estimate, found.lower, found.upper, weights @ effects])
 
 
 def _stored_method(analysis: Analysis, wanted: str | None) -> str | None:
@@ -106,15 +121,27 @@ def _about(analysis: Analysis, method: str | None) -> list[str]:
     spec, compared = analysis.spec, analysis.comparisons
     arm = compared[0].arm if len(compared) == 1 else "the best other arm"
     scale = f", as a log {RATIOS[spec.family]}" if spec.family in RATIOS else ""
+    what = f"that of {arm} against {compared[0].against}"
+    if contrast := weighted_contrast(analysis.results.fit):
+        what = f"the contrast {contrast}"
     lines = [
-        f"The effect is that of {arm} against {compared[0].against}{scale}. The recommended arm "
-        f"is the one that would {spec.goal} {spec.outcome}."
+        f"The effect is {what}{scale}. The recommended arm "
+        f"is the one that would {spec.goal} {spec.outcome} under the fitted model."
     ]
     if method:
         stored = analysis.results.inference[method]
         lines.append(
             f"The effects and their {100 * stored['level']:g}% intervals are from {method}."
         )
-        joint = "Each row's interval holds on its own."
-        lines.append(joint if method == "simultaneous" else stored["meaning"])
+        lines.append(BAND if method == "simultaneous" else stored["meaning"])
+        if method in EVERY_CANDIDATE:
+            lines.append(
+                "These effects use every candidate, so one may have the other sign from the "
+                "selected model's, which makes the recommendation."
+            )
+        if len(compared) > 1:
+            lines.append(
+                f"The best arm is chosen from {len(compared)}, which flatters its effect. Its "
+                "interval is widened to allow for that."
+            )
     return lines

@@ -48,3 +48,8 @@ def running_sums(values: Floats, starts: Ints) -> Floats:
     restarted = values.copy(order="K")
     restarted[starts[1:-1]] -= subject_sums(values, starts)[:-1]
     return np.cumsum(restarted, axis=0)
+
+
+def count_subjects(rows: Bools, starts: Ints) -> int:
+    """How many subjects have any of the marked rows (N,)."""
+    return int(np.logical_or.reduceat(rows, starts[:-1]).sum())

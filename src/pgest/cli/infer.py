@@ -48,7 +48,7 @@ def infer(
     """Give intervals and tests for a stored fit, with no refit."""
     from pgest.analysis import Analysis, Resources
     from pgest.report.layout import Part
-    from pgest.report.summary import inference_parts, reading_notes, variance_table
+    from pgest.report.summary import estimand_lines, inference_parts, reading_notes, variance_table
     from pgest.results.folder import check_writable
 
     settings = {
@@ -75,10 +75,12 @@ def infer(
     found = {method: results.inference[method] for method in done}
 
     def parts() -> list[Part]:
-        tables = [part for inference in found.values() for part in inference_parts(inference)]
+        shown = [one for one in results.leading_first() if one["method"] in found]
+        tables = [part for inference in shown for part in inference_parts(inference)]
         if {"sandwich", "bootstrap"} & set(found):
             tables += filter(None, [variance_table(results)])
-        return [*tables, *reading_notes(results.fit), f"Results are in {folder}"]
+        notes = [*estimand_lines(results.fit), *reading_notes(results.fit)]
+        return [*tables, *notes, f"Results are in {folder}"]
 
     output.show({"output": folder, "inference": found}, parts)
     output.warn(text for inference in found.values() for text in inference["warnings"])

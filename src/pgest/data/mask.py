@@ -5,29 +5,32 @@ from collections import Counter
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.data import dropout
 from pgest.data.files import Source
 from pgest.data.plan import Plan
 from pgest.data.read import DROP_REMEDY, Read, require_present
 from pgest.errors import InputError, some
-from pgest.subjects import positions, running_sums, to_rows
+from pgest.subjects import count_subjects, positions, running_sums, to_rows
 from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
 from pgest.terms.factors import Factor
 from pgest.terms.syntax import show, term_error
 
 UNAVAILABLE = "treatment was not available"
-CENSORED_REMEDY = (
-    "A row with a missing outcome counts as censored, and needs its treatment and covariates. "
-    "Use values that are known there, such as lag(x), or fill them in."
-)
+TREATED_EARLIER = "treated before the subject's first usable row"
 
 
 class Mask:
-    """`keep` (N,) marks the analysed rows. A row is counted under the first reason that applies."""
+    """`keep` (N,) marks the analysed rows. A row is counted under the first reason that applies.
+
+    `unrecorded` (N,) marks the `censored` rows that lack a treatment or a covariate.
+    """
 
     def __init__(self, plan: Plan, read: Read, source: Source, evaluator: Evaluator) -> None:
         self.keep = np.ones(len(read.order.rows), dtype=bool)
         self.dropped = Counter(read.dropped)
         self.censored = ~self.keep
+        self.unrecorded = ~self.keep
+        self._excused = ~self.keep
         self._plan, self._read, self._source, self._evaluator = plan, read, source, evaluator
         self._lost_censored = 0
 
@@ -41,6 +44,7 @@ class Mask:
             if spec.follows_initiation():
                 self._drop(missing & (positions(starts) == 0), "no outcome at the first visit")
             self.censored = missing & self.keep
+            self._excused = self.censored & dropout.may_be_empty(self._plan)
         available = self._check_availability() if spec.availability else self.keep.copy()
         for factor in self._plan.lags:
             unreached = self._evaluator.unreached(factor.expression)
@@ -50,7 +54,12 @@ class Mask:
                 needed = available | (key in ("outcome", "weights"))
                 if spec.follows_initiation() and key != "weights":
                     needed = ~self.censored
-                self._missing(self._plan.roles[key], is_missing(self._role(key)) & needed)
+                missing = is_missing(self._role(key)) & needed
+                if key == "treatment" or key.startswith("propensity"):
+                    missing = self._excuse(missing)
+                elif key == "exposure":
+                    missing &= ~self._excused
+                self._missing(self._plan.roles[key], missing)
         if spec.weights:
             self._check_weights()
         for key in (key for key in spec.number_columns() if key.startswith("propensity")):
@@ -61,6 +70,18 @@ class Mask:
         if spec.follows_initiation():
             self._drop(self.censored & ~np.roll(self.keep, 1), "censored after a dropped row")
 
+    def complete(self, factor: Factor, values: Values) -> Values:
+        """The values, with stand-ins on the dropouts' rows that need none."""
+        if self._plan.spec.follows_initiation() and self.censored.any():
+            # Censoring is modelled from the row before, so nothing on such a row is used.
+            return values[np.arange(len(self.keep)) - self.censored]
+        needed = any(own.variable == factor.variable for own in self._plan.censoring_factors)
+        if needed or not self._excused.any():
+            return values
+        empty = is_missing(values) & self._excused & self.keep
+        self._excuse(empty)
+        return dropout.with_stand_ins(values, empty) if empty.any() else values
+
     def check_variable(self, factor: Factor, values: Values) -> None:
         if not isinstance(values, Labels) and np.isfinite(values.sum()):
             return
@@ -68,7 +89,11 @@ class Mask:
         if missing.any():
             node, row = self._evaluator.trace(factor.expression, int(missing.argmax()))
             self._missing(node.text if node.kind == "column" else show(node), missing, row)
-        if not isinstance(values, Labels) and (undefined := np.isinf(values) & self.keep).any():
+        if not isinstance(values, Labels):
+            self._require_defined(factor, values)
+
+    def _require_defined(self, factor: Factor, values: Floats) -> None:
+        if (undefined := np.isinf(values) & self.keep).any():
             node, row = self._evaluator.trace(factor.expression, int(undefined.argmax()))
             raise term_error(
                 factor.name,
@@ -83,9 +108,9 @@ class Mask:
             begun = running_sums(1.0 * self.keep, starts) > 0
             broken = running_sums(1.0 * (begun & ~self.keep), starts) > 0
             self._drop(broken, "after a gap in the subject's history")
-            if self._plan.spec.follows_initiation():
-                earlier = running_sums(1.0 * (~begun & (self._numbers("treatment") > 0)), starts)
-                self._drop(earlier > 0, "treated before the subject's first usable row")
+            self._drop_treated_earlier(~begun, warnings)
+        if self._plan.spec.censoring and not self._plan.first_release:
+            self._doubt_filled_treatments(warnings)
         self.dropped = +self.dropped
         reasons = [f"{n:,} ({why})" for why, n in self.dropped.items() if why != UNAVAILABLE]
         if not self.keep.any():
@@ -99,7 +124,7 @@ class Mask:
         if self._lost_censored:
             warnings.append(
                 f"{self._lost_censored:,} censored rows were dropped for missing values, so the "
-                f"weights do not make up for them. {CENSORED_REMEDY}"
+                f"weights do not make up for them. {dropout.REMEDY}"
             )
         for factor in self._plan.lags:
             if filled := int((self._evaluator.filled_gaps(factor.expression) & self.keep).sum()):
@@ -108,10 +133,51 @@ class Mask:
                     "To look back to the last visit instead, set time.step: visit."
                 )
 
+    def _excuse(self, missing: Bools) -> Bools:
+        """Note which of the `missing` rows may be so, and return the others."""
+        self.unrecorded |= missing & self._excused
+        return missing & ~self._excused
+
+    def _drop_treated_earlier(self, before: Bools, warnings: list[str]) -> None:
+        """No model weights a treatment on the rows `before` a subject's first usable one."""
+        starts, initiation = self._read.order.starts, self._plan.spec.follows_initiation()
+        doses = running_sums(1.0 * (before & (self._numbers("treatment") > 0)), starts)
+        if not initiation:
+            shared_by_all = len(np.unique(doses[self.keep])) == 1
+            if self._plan.first_release or shared_by_all:
+                return
+        lost = count_subjects(self.keep & (doses > 0), starts)
+        self._drop(doses > 0, TREATED_EARLIER)
+        if lost:
+            warnings.append(
+                f"{lost:,} subjects were treated before their first usable row, and were left out, "
+                "so the effect is among those who were untreated until then. To keep first rows, "
+                "give lag() a fill, as in lag(x, fill=0)."
+            )
+
+    def _doubt_filled_treatments(self, warnings: list[str]) -> None:
+        if self._plan.spec.follows_initiation():
+            return
+        given = self.censored & self.keep & ~self.unrecorded
+        treatment = np.nan_to_num(self._numbers("treatment"))
+        seen = self.keep & ~self.censored
+        if not (how := dropout.filled_in(treatment, given, seen, self._read.order.starts)):
+            return
+        said = f"All {given.sum():,} dropouts' rows are {how}, which chance does not explain."
+        if self._excused.any():
+            self.unrecorded |= given
+            warnings.append(f"{said} They were taken to be filled in, and to hold no decision.")
+        else:
+            warnings.append(
+                f"{said} If they were filled in, the estimate is biased: leave them empty, and use "
+                f"lag({self._plan.roles['treatment']}, fill=0) in censoring.covariates."
+            )
+
     def _check_availability(self) -> Bools:
         values = self._numbers("availability")
-        self._missing(self._plan.roles["availability"], np.isnan(values))
-        self._require("availability", ~np.isin(values, (0, 1)), "Code availability as 0 or 1.")
+        self._missing(self._plan.roles["availability"], self._excuse(np.isnan(values)))
+        miscoded = ~np.isin(values, (0, 1)) & ~np.isnan(values)
+        self._require("availability", miscoded, "Code availability as 0 or 1.")
         remedy = "Treatment was given there, so it was available. Check the coding of both columns."
         self._require("availability", (values == 0) & (self._numbers("treatment") > 0), remedy)
         if not self._plan.spec.censoring:
@@ -128,6 +194,8 @@ class Mask:
 
     def _check_outcome(self) -> None:
         spec, y = self._plan.spec, self._numbers("outcome")
+        if self._plan.outcome:
+            self._require_defined(self._plan.outcome, y)
         self._require("outcome", np.abs(y) > 1e100, "Give the outcome in larger units.")
         if spec.family == "gaussian":
             return
@@ -159,7 +227,7 @@ class Mask:
         """`cause` is the row of the first missing cell, where a lag has moved it."""
         rows = rows & self.keep
         if self._plan.spec.missing == "error":
-            remedy = CENSORED_REMEDY if self.censored[rows.argmax()] else DROP_REMEDY
+            remedy = dropout.REMEDY if self.censored[rows.argmax()] else DROP_REMEDY
             if name == self._plan.roles["outcome"] and not self._plan.spec.censoring:
                 remedy += " To weight for dropout, add censoring."
             require_present(

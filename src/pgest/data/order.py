@@ -17,12 +17,16 @@ from pgest.terms.evaluate import Labels, Values
 
 @dataclass(frozen=True)
 class Order:
-    """`rows` (N,) are the file's rows in order. Subject i has `rows[starts[i]:starts[i + 1]]`."""
+    """`rows` (N,) are the file's rows in order. Subject i has `rows[starts[i]:starts[i + 1]]`.
+
+    `times` are given where a step is a visit, so that the steps do not tell them.
+    """
 
     rows: Ints
     starts: Ints
     steps: Ints
     time: Json | None = None
+    times: Times | None = None
 
 
 def order_panel(
@@ -52,7 +56,8 @@ def order_panel(
     steps = to_steps(times, starts, clock)
     remedy = "Set a smaller time.step, or time.step: visit."
     _require_distinct(source, rows, same & (np.diff(steps) == 0), "time step", remedy)
-    return Order(rows, starts, steps, clock.to_json(time.column))
+    described = clock.to_json(time.column) | {"dates": times.are_dates}
+    return Order(rows, starts, steps, described, times if clock.unit == "visit" else None)
 
 
 def order_by_content(usable: Bools, columns: Iterable[Values]) -> Order:

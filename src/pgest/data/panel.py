@@ -24,6 +24,8 @@ class Panel:
     available  0.0 or 1.0; only with both `availability` and `censoring`, since otherwise
                unavailable rows are left out
     final      0.0 or 1.0; only where the outcome counts on a subject's last row alone
+    recorded   0.0 on a censored row whose treatment is not known, and is a copy of the last one
+    time       the time itself; only for irregular visits, where durations are needed
     and one for each key of `Spec.number_columns()`.
     """
 

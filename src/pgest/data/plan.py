@@ -1,37 +1,53 @@
 """What a spec asks of a file: the columns to read, and the terms to make of them."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
 from pgest.data.files import Source
-from pgest.errors import InputError
+from pgest.data.files.source import folded
+from pgest.errors import InputError, some
 from pgest.spec.base import Spec
 from pgest.terms.expand import Term, expand_lists
-from pgest.terms.factors import Factor, columns_of, has_lag
-from pgest.terms.syntax import term_error, walk
+from pgest.terms.factors import Factor, columns_of, has_lag, read_factor
+from pgest.terms.syntax import parse, term_error, walk
 
 
 @dataclass(frozen=True)
 class Plan:
     """`roles` gives the file's column for each spec key that names one, such as "outcome".
 
-    `factors` has, for each variable, the first factor that is made of it.
+    `factors` has, for each variable, the first factor that is made of it. `outcome` is set where
+    the outcome is computed, as log(cost) is. With `first_release`, rows are chosen as pgest 0.1.0
+    chose them, for a fit that it stored.
     """
 
     spec: Spec
     roles: dict[str, str]
     lists: dict[str, list[Term]]
     factors: dict[str, Factor]
+    outcome: Factor | None = None
+    first_release: bool = False
+
+    @property
+    def computed(self) -> list[Factor]:
+        """All that is evaluated from the file's columns."""
+        return [*filter(None, [self.outcome]), *self.factors.values()]
 
     @property
     def term_columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(c for f in self.factors.values() for c in columns_of(f.expression))
-        )
+        return list(dict.fromkeys(c for f in self.computed for c in columns_of(f.expression)))
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.roles.values(), *self.term_columns]))
+        named = [c for key, c in self.roles.items() if key != "outcome" or self.outcome is None]
+        if self.outcome:  # first, as a plain outcome is, since rows with no id are sorted by it
+            named = columns_of(self.outcome.expression) + named
+        return list(dict.fromkeys([*named, *self.term_columns]))
+
+    @cached_property
+    def censoring_factors(self) -> list[Factor]:
+        return [factor for term in self.lists.get("censoring", ()) for factor in term]
 
     @cached_property
     def categorical(self) -> set[str]:
@@ -46,12 +62,13 @@ class Plan:
 
     @property
     def lags(self) -> list[Factor]:
-        return [factor for factor in self.factors.values() if has_lag(factor.expression)]
+        return [factor for factor in self.computed if has_lag(factor.expression)]
 
 
-def make_plan(spec: Spec, source: Source) -> Plan:
+def make_plan(spec: Spec, source: Source, first_release: bool = False) -> Plan:
+    outcome = _computed_outcome(spec, source)
     named = {
-        "outcome": spec.outcome,
+        "outcome": None if outcome else spec.outcome,
         "treatment": spec.treatment.column,
         "id": spec.id,
         "time": spec.time.column if spec.time else None,
@@ -59,6 +76,9 @@ def make_plan(spec: Spec, source: Source) -> Plan:
         **spec.number_columns(),
     }
     roles = {key: source.resolve(name, key) for key, name in named.items() if name is not None}
+    if outcome:
+        roles["outcome"] = outcome.name
+        _check_factor(outcome, roles, ["treatment"])
     _check_roles(roles)
     lists = expand_lists(spec.term_lists(), source.columns, source.resolve)
     factors: dict[str, Factor] = {}
@@ -66,7 +86,45 @@ def make_plan(spec: Spec, source: Source) -> Plan:
         for factor in (factor for term in terms for factor in term):
             _check_factor(factor, roles, _known_too_late(spec, key))
             factors.setdefault(factor.variable, factor)
-    return Plan(spec, roles, lists, factors)
+    if outcome and not spec.follows_initiation():
+        _require_outcome_unknown(outcome, list(factors.values()))
+    return Plan(spec, roles, lists, factors, outcome, first_release)
+
+
+def _computed_outcome(spec: Spec, source: Source) -> Factor | None:
+    """The outcome as an expression, unless it names a column or is meant to."""
+    is_column = folded(spec.outcome) in map(folded, source.columns)
+    if is_column or not re.fullmatch(r"\s*[\w.]+\(.*\)\s*", spec.outcome):
+        return None
+    node = parse(spec.outcome)
+    if node.kind != "call":
+        raise term_error(spec.outcome, "is no single outcome", "Put arithmetic inside I().")
+    factor = read_factor(node, lambda name: source.resolve(name, "outcome"))
+    if factor.basis:
+        raise term_error(
+            factor.name,
+            "cannot be the outcome",
+            "Give a column, a transform such as log(y), or arithmetic such as I(y - y0).",
+        )
+    if spec.censoring and has_lag(factor.expression):
+        raise term_error(
+            factor.name,
+            "has no value on a first row, which censoring would read as dropout",
+            "Use the outcome itself, with its earlier value among the covariates.",
+        )
+    return factor
+
+
+def _require_outcome_unknown(outcome: Factor, factors: list[Factor]) -> None:
+    """A change from baseline may be adjusted for its baseline, but not for both of its parts."""
+    parts = set(columns_of(outcome.expression, lagged=False))
+    used = {column for factor in factors for column in columns_of(factor.expression, lagged=False)}
+    if parts <= used:
+        raise InputError(
+            f"The outcome {outcome.name} is computed from {some(sorted(parts))}, which the terms "
+            "use as if known beforehand.",
+            "Remove that from the terms, or use its earlier value, with lag().",
+        )
 
 
 def _check_roles(roles: dict[str, str]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Bools, Ints, Json
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data.files import Source
 from pgest.data.mask import Mask
 from pgest.data.order import starts_of
@@ -18,9 +18,10 @@ from pgest.data.spread import spreads
 from pgest.data.store import Scratch, Store, StoredChunk
 from pgest.errors import EstimationError, InputError
 from pgest.spec.base import Spec
-from pgest.subjects import to_rows
+from pgest.subjects import previous, to_rows
 from pgest.terms.design import Variables
 from pgest.terms.evaluate import Evaluator, Labels, Values
+from pgest.terms.factors import Factor
 from pgest.terms.learn import learn_designs
 from pgest.terms.learn_basis import check_level_count
 
@@ -42,13 +43,16 @@ def prepare(
     warnings: list[str],
     memory_limit: int | None = None,
     scratch: str | None = None,
+    first_release: bool = False,
 ) -> Prepared:
-    plan = make_plan(spec, source)
+    plan = make_plan(spec, source, first_release)
     disk = Scratch(scratch) if _must_stream(plan, source, memory_limit, warnings) else None
     read = read_plan(plan, source, Store(disk), warnings)
     _warn_of_times(plan, read, warnings)
-    final = _final_rows(plan, read)
     evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
+    if plan.outcome:
+        read.columns[plan.outcome.name] = _computed_outcome(plan.outcome, evaluator)
+    final = _final_rows(plan, read)
     mask = Mask(plan, read, source, evaluator)
     mask.check_roles()
     text_columns = list(read.columns.levels)
@@ -56,6 +60,12 @@ def prepare(
     mask.finish(warnings)
     if final is not None:
         roles["final"] = 1.0 * final
+    if mask.unrecorded.any():
+        roles["recorded"] = 1.0 * ~mask.unrecorded
+        treatment = roles.arrays["treatment"][:]
+        roles["treatment"] = np.where(
+            mask.unrecorded, previous(treatment, read.order.starts), treatment
+        )
     for name, factor in plan.factors.items():
         if name not in variables.arrays:
             read.columns.move(factor.expression.text, variables, name)
@@ -109,6 +119,13 @@ def _warn_of_times(plan: Plan, read: Read, warnings: list[str]) -> None:
             )
 
 
+def _computed_outcome(factor: Factor, evaluator: Evaluator) -> Floats:
+    values = evaluator.values(factor.expression)
+    if isinstance(values, Labels):
+        raise InputError(f"The outcome {factor.name} is text.", "Give an outcome that is a number.")
+    return values
+
+
 def _final_rows(plan: Plan, read: Read) -> Bools | None:
     """Each subject's last row, where only that has an outcome. The other rows are given one."""
     wanted, starts, name = plan.spec.outcome_rows(), read.order.starts, plan.roles["outcome"]
@@ -136,21 +153,20 @@ def _roles(plan: Plan, read: Read) -> Store:
     for key in ("outcome", *spec.number_columns()):
         roles[key] = read.columns[plan.roles[key]]
     if spec.availability and spec.censoring:
-        roles["available"] = read.columns[plan.roles["availability"]]
+        roles["available"] = np.nan_to_num(read.columns.arrays[plan.roles["availability"]][:])
+    if spec.follows_initiation() and read.order.times and not plan.first_release:
+        roles["time"] = read.order.times.values
     return roles
 
 
 def _variables(plan: Plan, read: Read, evaluator: Evaluator, mask: Mask) -> Store:
     """Check every variable, and return those that are not simply a column."""
     variables = Store(read.columns.scratch)
-    # Nothing is known on such a censored row, and nothing is used, so the row before stands in.
-    stands_in = plan.spec.follows_initiation() and mask.censored.any()
     for name, factor in plan.factors.items():
-        values = evaluator.values(factor.expression)
-        if stands_in:
-            values = values[np.arange(len(mask.keep)) - mask.censored]
+        as_read = evaluator.values(factor.expression)
+        values = mask.complete(factor, as_read)
         mask.check_variable(factor, values)
-        if stands_in or factor.expression.kind != "column":
+        if values is not as_read or factor.expression.kind != "column":
             variables[name] = values
     for (expression, text), occurs in evaluator.compared.items():
         if not occurs:

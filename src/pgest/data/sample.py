@@ -56,6 +56,10 @@ class Block:
             self._matrices[design.columns] = design.encode(self.panel.variables, len(self.outcome))
         return self._matrices[design.columns]
 
+    def column(self, name: str, column: str) -> Floats:
+        """One column of `matrix(name)`, (N,)."""
+        return self.matrix(name)[:, self._designs[name].columns.index(column)]
+
 
 @dataclass(frozen=True)
 class Sample:

@@ -1,20 +1,27 @@
 """What every inference method takes and gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pgest.arrays import Floats, Json
 from pgest.inference.regions import Region
+from pgest.inference.support import Support, find_support
 from pgest.models.base import Model, Problem
 from pgest.models.system import System
+from pgest.models.targets import Target, weight_matrix
 from pgest.spec.base import Inference
 
 
 @dataclass(frozen=True)
 class Request:
-    """`effects` (k,) is the fitted ψ. `was_selected` says whether the data chose the model."""
+    """`effects` (k,) is the fitted ψ. `was_selected` says whether the data chose the model.
+
+    `targets` are all that will be reported, the user's own contrasts included.
+    """
 
     problem: Problem[Any]
     model: Model
@@ -23,11 +30,31 @@ class Request:
     was_selected: bool
     options: Inference
     seed: int
+    targets: Sequence[Target]
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def system(self) -> System:
         return self.make_system()
+
+    def support(self, bread: Floats | None = None) -> Support | None:
+        """Of the estimates that `bread` (k, p) makes from the scores; by default, the fit's own."""
+        system, summary = self.system, self.problem.summary
+        if bread is None:
+            bread = system.for_effects(system.inverse_jacobian())
+        columns = tuple(f":{column}" for column in summary.get("thin", ()))
+        thin = np.array([bool(t.modifier) and t.name.endswith(columns) for t in self.targets])
+        has_modifiers = bool(self.problem.sample.designs["modifiers"].terms)
+        least = (
+            summary.get("least_support", 0)
+            if has_modifiers
+            else min(summary["treatment"]["counts"])
+        )
+        # A stored fit keeps the intervals that it had, unless they rest on too few subjects.
+        uses_t = (
+            self.options.small_sample in ("auto", "leverage") and not self.problem.first_release
+        )
+        return find_support(system, bread, weight_matrix(self.targets), thin, least, uses_t)
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,8 @@ def bootstrap(request: Request) -> Answer:
     if request.was_selected:
         meaning += " They show how stable the selection is, and can miss a weak modifier."
     settings = {"draws": wanted, "failed_draws": causes.total(), "seed": request.seed}
-    return Answer(Draws(request.effects, request.options.level, draws), meaning, settings, True)
+    region = Draws(request.effects, request.options.level, draws, support=request.support())
+    return Answer(region, meaning, settings, True)
 
 
 def _refits(

@@ -4,32 +4,22 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.errors import EstimationError
+from pgest.models.score_test import score_test
 from pgest.models.system import System
-from pgest.numerics.distributions import chi_square_p
-from pgest.numerics.linalg import inverse
+from pgest.spec.base import Inference
 
 
-def joint_test(system: System, variance: str, warnings: list[str]) -> Json | None:
-    """A score test of all m candidates at the fit without any, so that selection plays no part.
-
-    The statistic is S̃′(Σ S̃ᵢS̃ᵢ′)⁻¹S̃, against χ² with m degrees of freedom.
-    """
-    tested = system.candidate
-    if not tested.any():
+def joint_test(system: System, options: Inference, warnings: list[str]) -> Json | None:
+    """A score test of all the candidates at the fit without any, so selection plays no part."""
+    if not system.candidate.any():
         return None
+    corrected = options.small_sample != "none"
     try:
-        if system.sample.n_subjects <= tested.sum() + 1:
-            raise EstimationError("There are no more subjects than candidates.", "")
-        null = system.refit(~tested)
-        bread = (np.eye(len(tested)) - null.jacobian @ null.inverse_jacobian())[tested]
-        sums = null.sums()
-        precision = inverse(sums.covariance(bread, variance), "The scores' covariance", "")
+        test = score_test(system, system.candidate, options.variance, corrected)
     except EstimationError as error:
         warnings.append(f"The joint test of no effect modification is not given. {error.cause}")
         return None
-    score = bread @ sums.score
-    statistic, dof = float(score @ precision @ score), int(tested.sum())
-    return {"statistic": statistic, "df": dof, "p_value": chi_square_p(statistic, dof)}
+    return test._asdict() | {"reference": "hotelling" if corrected else "chi-square"}
 
 
 def adjust(p_values: Floats, method: str) -> Floats:

@@ -53,7 +53,10 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     covariance = small.factor * sums.covariance(rows @ left, variance)
     # The score with ψ_j at 0. Where Γ is the Jacobian, this is the Wald statistic.
     z = (step + np.diag(rows @ jacobian) * request.effects) / np.sqrt(np.diag(covariance))
-    region = Normal(request.effects + step, options.level, covariance, small.dof, z)
+    support = request.support(rows @ left)
+    region = Normal(
+        request.effects + step, options.level, covariance, small.dof, z, support=support
+    )
     return Answer(region, MEANING, settings, covers_dropped_terms=True)
 
 

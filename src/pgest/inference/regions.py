@@ -3,12 +3,13 @@
 A region is stored with its method's results, so that `predict` and the report need no data.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
+from pgest.inference.support import TOO_FEW, Support
 from pgest.numerics.distributions import two_sided_p, two_sided_quantile
 
 
@@ -24,20 +25,46 @@ class Intervals(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
+    """`support` is given if few subjects inform some combination of ψ."""
+
     center: Floats
     level: float
+    support: Support | None = field(default=None, kw_only=True)
 
-    def intervals(self, weights: Floats) -> Intervals:
-        """For the combinations weights·ψ, with weights (t, k)."""
+    def intervals(self, weights: Floats, tests: bool = True) -> Intervals:
+        """For the combinations weights·ψ, with weights (t, k). p-values are given with `tests`.
+
+        A combination that too few subjects inform has only its estimate.
+        """
+        subjects = self.subjects(weights)
+        lacking = subjects < TOO_FEW
+        uses_t = self.support is not None and self.support.uses_t
+        dofs = np.where(uses_t & ~lacking, subjects - 1, np.inf)
+        estimate, *others = self._intervals(weights, dofs, tests)
+        return Intervals(estimate, *(np.where(lacking, np.nan, values) for values in others))
+
+    def subjects(self, weights: Floats) -> Floats:
+        """(t,): the effective number that inform each combination, or infinity for enough."""
+        if self.support is None:
+            return np.full(len(weights), np.inf)
+        return self.support.subjects_for(weights)
+
+    def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
+        """`dofs` (t,) bound each combination's degrees of freedom."""
         raise NotImplementedError
 
     def to_json(self) -> Json:
         kind = next(name for name, cls in REGIONS.items() if cls is type(self))
-        return {"kind": kind} | {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
+        if support := values.pop("support"):
+            values["support"] = vars(support)
+        return {"kind": kind} | values
 
     @staticmethod
     def from_json(stored: Json) -> "Region":
         values: Json = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+        if "support" in values:
+            values["support"] = Support.from_json(values["support"])
         return REGIONS[values.pop("kind")](**values)
 
 
@@ -49,15 +76,21 @@ class Normal(Region):
     dof: float | None = None
     z: Floats | None = None
 
-    def intervals(self, weights: Floats) -> Intervals:
+    def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
         estimate, error, z = self._wald(weights)
         if self.z is not None:
             single = np.count_nonzero(weights, axis=1) == 1
             z = np.where(single, self.z[np.abs(weights).argmax(axis=1)], z)
-        half = two_sided_quantile(self.level, self.dof) * error
-        return Intervals(
-            estimate, error, estimate - half, estimate + half, two_sided_p(z, self.dof)
-        )
+        critical, p_value = self._student(self.level, z, dofs, tests)
+        half = critical * error
+        return Intervals(estimate, error, estimate - half, estimate + half, p_value)
+
+    def _student(self, level: float, z: Floats, dofs: Floats, tests: bool) -> tuple[Floats, Floats]:
+        """Each combination's critical value and p-value."""
+        dofs = np.minimum(dofs, self.dof or np.inf)
+        distinct, position = np.unique(dofs, return_inverse=True)
+        critical = np.array([two_sided_quantile(level, dof) for dof in distinct.tolist()])
+        return critical[position], two_sided_p(z, dofs) if tests else np.full(len(z), np.nan)
 
     def _wald(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         estimate = weights @ self.center
@@ -77,12 +110,13 @@ class Band(Normal):
     members: Bools
     maxima: Floats
 
-    def intervals(self, weights: Floats) -> Intervals:
+    def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
         estimate, error, z = self._wald(weights)
         m, alpha = int(self.members.sum()), 1 - self.level
-        critical = np.full(len(z), two_sided_quantile(1 - alpha / (m + 1), self.dof))
-        p_value = (m + 1) * two_sided_p(z, self.dof)
+        critical, p_value = self._student(1 - alpha / (m + 1), z, dofs, tests)
+        p_value *= m + 1
         own = (np.count_nonzero(weights, axis=1) == 1) & ~weights[:, ~self.members].any(axis=1)
+        own &= dofs >= (self.dof or np.inf)  # the draws' tails are too light for a weak member
         if m:
             critical[own] = np.quantile(self.maxima, 1 - alpha * m / (m + 1), method="higher")
             beyond = len(self.maxima) - np.searchsorted(self.maxima, np.abs(z[own]))
@@ -97,7 +131,7 @@ class Box(Region):
 
     generators: Floats
 
-    def intervals(self, weights: Floats) -> Intervals:
+    def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
         estimate, half = weights @ self.center, np.abs(weights @ self.generators).sum(axis=1)
         none = np.full(len(weights), np.nan)
         return Intervals(estimate, none, estimate - half, estimate + half, none)
@@ -109,7 +143,7 @@ class Draws(Region):
 
     draws: Floats
 
-    def intervals(self, weights: Floats) -> Intervals:
+    def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
         tail, rows = (1 - self.level) / 2, max(1, 4_000_000 // len(self.draws))
         error, lower, upper = np.empty((3, len(weights)))
         for first in range(0, len(weights), rows):

@@ -1,6 +1,7 @@
 """The table of inference methods, and the way from a method's region to its rows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,12 +14,20 @@ from pgest.inference.contrasts import user_targets
 from pgest.inference.decorrelation import by_dantzig, by_lasso
 from pgest.inference.hypotheses import adjust, joint_test
 from pgest.inference.onestep import onestep
-from pgest.inference.regions import Band, Draws, Region
+from pgest.inference.regions import Band, Box, Draws, Normal, Region
 from pgest.inference.sandwich import sandwich
 from pgest.inference.simultaneous import simultaneous
+from pgest.inference.support import FEW, TOO_FEW, Support
 from pgest.inference.upos import upos
 from pgest.models.base import Model
-from pgest.models.targets import Comparison, Target, weight_matrix
+from pgest.models.targets import (
+    Comparison,
+    PopulationEffect,
+    Target,
+    as_ratios,
+    set_aside_terms,
+    weight_matrix,
+)
 
 METHODS: dict[str, Callable[[Request], Answer]] = {
     "sandwich": sandwich,
@@ -42,12 +51,17 @@ def require_method(method: str, model: Model, name: str) -> None:
 
 
 def infer(
-    method: str, request: Request, targets: Sequence[Target], comparisons: Sequence[Comparison]
+    method: str,
+    request: Request,
+    comparisons: Sequence[Comparison],
+    population: Sequence[PopulationEffect],
 ) -> Json:
     """The content of inference-METHOD.json. Its `terms` are the rows of the CSV file."""
-    options, warnings = request.options, request.warnings
+    options, warnings, targets = request.options, request.warnings, request.targets
     require_method(method, request.model, request.problem.spec.model)
     own = user_targets(options, targets, comparisons, request.problem.summary)
+    every = [*targets, *own]
+    request = replace(request, targets=every)
     answer = METHODS[method](request)
     if "draws" in answer.settings and options.draws * (1 - options.level) < TAIL_DRAWS - 1e-6:
         warnings.append(
@@ -56,13 +70,18 @@ def infer(
         )
     if not answer.covers_dropped_terms:
         _warn_of_dropped_terms(method, own, targets, warnings)
-    every = [*targets, *own]
     rows = _rows(answer.region, every, options.adjust)
     dropped_too = answer.covers_dropped_terms and options.terms == "all"
     shown = [pair for pair in zip(every, rows, strict=True) if pair[0].selected or dropped_too]
     joint = None
     if method not in WITHOUT_JOINT_TEST:
-        joint = joint_test(request.system, options.variance, warnings)
+        joint = joint_test(request.system, options, warnings)
+    terms = [row for target, row in shown if target.kind != "summary"]
+    if dropped_too:
+        terms += _set_aside_rows(request.problem.summary, list(rows[0]))
+    summaries = [row for target, row in shown if target.kind == "summary"]
+    summaries += _population_rows(population, request.problem.spec.family, options.level)
+    subjects = _judge_support(answer.region, [target for target, _ in shown], warnings)
     return {
         "method": method,
         "level": options.level,
@@ -70,8 +89,9 @@ def infer(
         "adjust": options.adjust,
         "meaning": answer.meaning,
         "warnings": warnings,
-        "terms": [row for target, row in shown if target.kind != "summary"],
-        "summaries": [row for target, row in shown if target.kind == "summary"],
+        "terms": terms,
+        "summaries": summaries,
+        "effective_subjects": subjects,
         "joint_test": joint,
         "variances": {
             name: _rows(region, [target for target in every if target.selected], "none")
@@ -107,6 +127,45 @@ def _rows(region: Region, targets: Sequence[Target], adjustment: str) -> list[Js
             row["selection_frequency"] = float(share)
         rows.append(row)
     return rows
+
+
+def _population_rows(
+    population: Sequence[PopulationEffect], family: str, level: float
+) -> list[Json]:
+    """They do not depend on the method, nor on the selection."""
+    rows = []
+    for effect in population:
+        one = np.ones((1, 1))
+        support = Support(one, np.array([effect.subjects]), one, uses_t=True)
+        region = Normal(one[0] * effect.estimate, level, one * effect.std_error**2, support=support)
+        target = Target(effect.name, one[0], "summary")
+        rows += _rows(region, [target, *as_ratios([target], family)], "none")
+    return rows
+
+
+def _set_aside_rows(summary: Json, keys: list[str]) -> list[Json]:
+    """A candidate that was set aside keeps its row, with no number in it."""
+    empty = dict.fromkeys(keys) | {"selected": False, "scale": "identity"}
+    return [empty | {"term": name} for name in set_aside_terms(summary)]
+
+
+def _judge_support(region: Region, targets: Sequence[Target], warnings: list[str]) -> Json:
+    """The effective number of subjects for each target that has fewer than ENOUGH."""
+    counts = region.subjects(weight_matrix(targets)).tolist()
+    subjects = {t.name: n for t, n in zip(targets, counts, strict=True) if np.isfinite(n)}
+    if lacking := [name for name, n in subjects.items() if n < TOO_FEW]:
+        warnings.append(
+            f"Too few subjects inform {some(lacking)} for an interval or a p-value. Merge rare "
+            "categories, or use fewer modifiers."
+        )
+    uses_t = isinstance(region, Normal) and region.support and region.support.uses_t
+    weak = [f"{name} ({n:.0f})" for name, n in subjects.items() if TOO_FEW <= n < FEW]
+    if weak and not uses_t and not isinstance(region, Box):
+        warnings.append(
+            f"In effect few subjects inform {some(weak)}, and these intervals do not allow for "
+            "that. A new fit's sandwich and one-step intervals do, with small_sample: auto."
+        )
+    return subjects
 
 
 def _warn_of_dropped_terms(

@@ -8,7 +8,7 @@ from pgest.arrays import Bools, Floats
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
 from pgest.inference.regions import Normal, Region
-from pgest.inference.small_sample import Correction, correction
+from pgest.inference.small_sample import Correction, correction, leverage_matters
 from pgest.models.system import System
 
 VARIANCES = ("conservative", "projected", "stacked")
@@ -16,14 +16,19 @@ VARIANCES = ("conservative", "projected", "stacked")
 
 def sandwich(request: Request) -> Answer:
     system, options = request.system, request.options
-    small = correction(system, options.small_sample)
+    support = request.support()
+    matters = leverage_matters(system, support) and not request.problem.first_release
+    small = correction(system, options.small_sample, "leverage" if matters else None)
     variances = VARIANCES if request.model.compares_variances else (options.variance,)
     needed = np.any([_inverted(system, variance) for variance in variances], axis=0)
     sums = cache(partial(system.sums, needed=needed))
 
     def region(variance: str, used: Correction) -> Normal:
         covariance = sums(used.leverage).covariance(_bread(system, variance), variance)
-        return Normal(request.effects, options.level, used.factor * covariance, used.dof)
+        covariance *= used.factor
+        if system.sampling is not None:
+            covariance[system.n_effects :, system.n_effects :] += system.sampling
+        return Normal(request.effects, options.level, covariance, used.dof, support=support)
 
     others: dict[str, Region] = {}
     if request.model.compares_variances:
@@ -47,8 +52,7 @@ def sandwich(request: Request) -> Answer:
 def _bread(system: System, variance: str) -> Floats:
     """(k, p): the effects' rows of the inverse Jacobian."""
     among, ridge = _inverted(system, variance), _ridge(system, variance)
-    bread = system.inverse_jacobian(among, ridge)[: system.n_effects]
-    return bread if system.derived is None else np.vstack([bread, system.derived @ bread])
+    return system.for_effects(system.inverse_jacobian(among, ridge))
 
 
 def _inverted(system: System, variance: str) -> Bools:

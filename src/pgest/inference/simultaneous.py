@@ -37,7 +37,13 @@ def simultaneous(request: Request) -> Answer:
         maxima /= np.sqrt(rng.chisquare(normal.dof, options.draws) / normal.dof)
     maxima.sort()
     band = Band(
-        normal.center, normal.level, normal.covariance, normal.dof, members=members, maxima=maxima
+        normal.center,
+        normal.level,
+        normal.covariance,
+        normal.dof,
+        members=members,
+        maxima=maxima,
+        support=normal.support,
     )
     settings = pointwise.settings | {"draws": options.draws, "seed": request.seed}
     return Answer(band, MEANING, settings, covers_dropped_terms=True)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pgest.errors import EstimationError
+from pgest.inference.support import FEW, Support
 from pgest.models.system import System
 
 FEW_SUBJECTS = 100
@@ -38,3 +39,10 @@ def correction(system: System, wanted: str, automatic: str | None = None) -> Cor
     return Correction(
         wanted, n / (n - k) if wanted == "df" else 1, None if wanted == "none" else n - k
     )
+
+
+def leverage_matters(system: System, support: Support | None) -> bool:
+    """Whether few subjects inform some term, or the outcome is modelled on few rows a term."""
+    if support is not None and support.subjects.min() < FEW:
+        return True
+    return system.overfitted or system.sample.n_rows < SUBJECTS_PER_TERM * system.active.sum()

@@ -111,7 +111,8 @@ def upos(request: Request) -> Answer:
     distance = np.abs(errors.theta - submodel.theta)[:c]
     radius = for_score * scale[:, 0] + for_jacobian * scale[:, 1:] @ distance
     generators = (submodel.inverse_jacobian()[:k, :c] * radius)[:, system.active[:c]]
-    return Answer(Box(submodel.theta[:k], options.level, generators), MEANING, settings, False)
+    region = Box(submodel.theta[:k], options.level, generators, support=request.support())
+    return Answer(region, MEANING, settings, False)
 
 
 def joint_quantiles(draws: Floats, level: float, share: float) -> Floats:

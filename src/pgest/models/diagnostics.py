@@ -1,12 +1,14 @@
 """Checks on the data that every model shares. Each sums over blocks, then judges the sums."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
 from pgest.errors import some
+from pgest.models.base import Problem
+from pgest.models.nuisance import Nuisance
 
 BINS = 20
 EXTREME = 0.01
@@ -14,7 +16,6 @@ EXTREME = 0.01
 # little of such rows, which cost precision and no more. Inverse weights make much of them.
 UNDER_OVERLAP_WEIGHTS, UNDER_INVERSE_WEIGHTS = 0.2, 0.01
 IMBALANCE = 0.1
-FEW_ROWS = 8
 SUBJECTS_PER_TERM = 5
 INFLUENTIAL = 0.3  # one subject's share of a variance
 
@@ -23,43 +24,64 @@ class WeightSums(NamedTuple):
     """Rows are arms. Designs are standardized, so differences are in standard deviations."""
 
     histogram: Ints  # (2, BINS), rows by propensity
-    extreme: int  # rows with a propensity within EXTREME of 0 or 1
+    extreme: int  # rows with a propensity near 0 or 1
     ranges: list[tuple[float, float, float]]  # least and greatest propensity, greatest weight
     before: Floats  # (2, q), Σ base·x; the first column is Σ base
     after: Floats  # (2, q), Σ weights·x
     squares: Floats  # (2,), Σ weights²
+    stabilised: Floats  # (2, 2), Σ u and Σ u², for u the weights times the arm's usual chance
 
     @classmethod
     def of(
-        cls, x: Floats, treatment: Floats, probability: Floats, base: Floats, weights: Floats
+        cls,
+        x: Floats,
+        treatment: Floats,
+        probability: Floats,
+        base: Floats,
+        weights: Floats,
+        usual: Floats | float = 0.5,
     ) -> "WeightSums":
-        """x (N, q) has the intercept first. `base` are the weights before those that balance."""
+        """x (N, q) has the intercept first. `base` are the weights before those that balance.
+
+        `usual` is the chance of treatment whatever the covariates. Where that is itself small, as
+        a hazard of starting is, a propensity is extreme only if it is far smaller still.
+        """
         used = weights > 0
+        low, high = (np.minimum(EXTREME, share / 10) for share in (usual, 1 - usual))
+        extreme = used & ((probability < low) | (1 - probability < high))
+        stabilised = weights * np.where(treatment > 0, usual, 1 - usual)
         arms = np.stack([1 - treatment, treatment]) * used
         p = probability[used]
         cell = np.minimum(p * BINS, BINS - 1).astype(int) + BINS * treatment[used].astype(int)
         return cls(
             np.bincount(cell, minlength=2 * BINS).reshape(2, BINS),
-            int((np.minimum(p, 1 - p) < EXTREME).sum()),
+            int(extreme.sum()),
             [(p.min(), p.max(), weights.max())] if len(p) else [],
             np.dot(arms * base, x),
             np.dot(arms * weights, x),
             arms @ weights**2,
+            arms @ np.column_stack([stabilised, stabilised**2]),
         )
 
-    def judge(self, names: Sequence[str], tolerated: float, warnings: list[str]) -> Json:
-        """`tolerated` is the share of rows with extreme propensities that passes without a word."""
-        rows, effective = self.histogram.sum(axis=1), self.after[:, 0] ** 2 / self.squares
+    def judge(
+        self, names: Sequence[str], tolerated: float, warnings: list[str], repeats: float = 1.0
+    ) -> Json:
+        """`tolerated` is the share of rows with extreme propensities that passes without a word.
+
+        `repeats` is the number of rows that share one decision.
+        """
+        rows = self.histogram.sum(axis=1)
+        effective = self.stabilised[:, 0] ** 2 / self.stabilised[:, 1]
         low, high, largest = np.array(self.ranges).T
         if (share := self.extreme / rows.sum()) > tolerated or (effective < 0.15 * rows).any():
             warnings.append(
-                f"Overlap is poor: {share:.1%} of rows have a propensity outside {EXTREME} to "
-                f"{1 - EXTREME}, and the effective sample size is {effective[1]:,.0f} of "
+                f"Overlap is poor: {share:.1%} of rows have a propensity near 0 or 1, "
+                f"and the effective sample size is {effective[1]:,.0f} of "
                 f"{rows[1]:,} treated rows and {effective[0]:,.0f} of {rows[0]:,} untreated. "
                 "Consider restricting the analysis to rows where both treatments are plausible."
             )
         before, after = (np.diff(s[:, 1:] / s[:, :1], axis=0)[0] for s in (self.before, self.after))
-        chance = 3.5 * np.sqrt((1 / effective).sum())
+        chance = 3.5 * np.sqrt(repeats * (self.squares / self.after[:, 0] ** 2).sum())
         off = [j for j in np.argsort(-np.abs(after)) if abs(after[j]) > max(IMBALANCE, chance)]
         if off:
             warnings.append(
@@ -79,6 +101,21 @@ class WeightSums(NamedTuple):
         return {"overlap": overlap, "balance": balance}
 
 
+def judge_weights(
+    problem: Problem[Any], nuisance: Nuisance, sums: WeightSums, warnings: list[str]
+) -> Json:
+    """Overlap and balance, for a model of a row's own outcome that has an `estimand`."""
+    sample, inverse = problem.sample, problem.spec.estimand == "population"
+    tolerated = UNDER_INVERSE_WEIGHTS if inverse else UNDER_OVERLAP_WEIGHTS
+    repeats = sample.n_rows / sample.n_subjects if nuisance.assigned_once else 1.0
+    return sums.judge(sample.designs["covariates"].columns, tolerated, warnings, repeats)
+
+
+def treated_share(summary: Json) -> float:
+    counts = summary["treatment"]["counts"]
+    return float(counts[-1] / sum(counts))
+
+
 def support_sums(blip: Floats, treatment: Floats, used: Floats) -> Floats:
     """(4, 2, k): the sums of the first four powers of the blip's columns (N, k), by arm."""
     arms = np.stack([1 - treatment, treatment]) * (used > 0)
@@ -89,7 +126,7 @@ def support_sums(blip: Floats, treatment: Floats, used: Floats) -> Floats:
     return np.stack(sums)
 
 
-def judge_support(sums: Floats, names: Sequence[str], warnings: list[str]) -> Json:
+def modifier_rows(sums: Floats, names: Sequence[str]) -> Json:
     """The rows that carry a column's variation in an arm: rows/kurtosis.
 
     For an indicator that is rare in the arm, that is about the number of rows that have it.
@@ -98,15 +135,6 @@ def judge_support(sums: Floats, names: Sequence[str], warnings: list[str]) -> Js
     m1, m2, m3, m4 = (sums / rows)[:, :, 1:]
     variance, fourth = m2 - m1**2, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     carried = np.divide(rows * variance**2, fourth, out=np.zeros_like(m1), where=variance > 1e-10)
-    thin = [
-        f"{names[j + 1]} (about {carried[arm, j]:.0f} {('untreated', 'treated')[arm]})"
-        for arm, j in np.argwhere(carried < np.minimum(FEW_ROWS, rows / 8))
-    ]
-    if thin:
-        warnings.append(
-            f"Very few rows inform the modifier {some(thin)}, so its estimate and interval are "
-            "unreliable. Remove it from modifiers, or merge rare categories."
-        )
     return {"modifier_rows": {"term": names[1:], "untreated": carried[0], "treated": carried[1]}}
 
 

@@ -1,11 +1,12 @@
 """Folds of subjects, for cross-validation and cross-fitting."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
-from pgest.data.sample import Sample
+from pgest.arrays import Bools, Floats, Ints
+from pgest.data.sample import Block, Sample
 from pgest.errors import EstimationError
 from pgest.models.base import Problem
 from pgest.spec.base import PenalizedSpec
@@ -21,7 +22,17 @@ def split(problem: Problem[PenalizedSpec]) -> Iterator[tuple[Sample, Sample]]:
             raise EstimationError(
                 f"{sample.n_subjects} subjects cannot fill {spec.folds} folds.", "Lower folds."
             )
-        yield sample.resample(1 - own), held
+        rest = sample.resample(1 - own)
+        if not (rows := rest.total(partial(_rows_by_arm, len(sample.arms)))).all():
+            raise EstimationError(
+                f"One fold holds every subject who had the arm '{sample.arms[rows.argmin()]}'.",
+                "There are too few of them to hold any out.",
+            )
+        yield rest, held
+
+
+def _rows_by_arm(n_arms: int, block: Block) -> Ints:
+    return np.bincount(block.treatment.astype(int), minlength=n_arms)
 
 
 def failed_fold(error: EstimationError) -> EstimationError:

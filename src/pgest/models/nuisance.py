@@ -5,23 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Bools, Floats, Json
 from pgest.data.sample import Block, Sample
-from pgest.models.logistic import Logistic, LogisticRows, Response, fit_logistic
-from pgest.models.targets import raw_coefficients
+from pgest.models.logistic import Logistic, LogisticRows
+from pgest.models.schedule import Cell, Decisions, Response, Schedule
 from pgest.numerics.sandwich import NuisanceTerms
 from pgest.spec.base import Spec
 from pgest.subjects import running_sums
 
 PROPENSITY_REMEDY = (
-    "Remove or merge such terms (they are propensity.covariates, by default the covariates), or "
-    "set propensity.penalty: ridge."
+    "Remove or merge such terms (they are propensity.covariates, by default the covariates and the "
+    "modifiers), or set propensity.penalty: ridge."
 )
-CENSORING_REMEDY = "Remove or merge such terms in censoring.covariates."
 
 
 def treated_when_available(block: Block) -> tuple[Floats, Floats]:
-    return block.treatment, block.weights * block.panel.roles.get("available", 1.0)
+    roles = block.panel.roles
+    return block.treatment, block.weights * roles.get("available", 1.0) * roles.get("recorded", 1.0)
 
 
 def uncensored(block: Block) -> tuple[Floats, Floats]:
@@ -30,36 +30,17 @@ def uncensored(block: Block) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Nuisance:
-    """`propensity` is fitted, a known constant, or None for a known column."""
+    """`propensity` is fitted, a known constant, or None for a known column.
+
+    `treatment_times` and `dropout_times` say when each can happen. With `assigned_once`, each
+    subject's treatments all follow from one choice, and the arms are compared at every visit.
+    """
 
     propensity: Logistic | float | None
     censoring: Logistic | None
-
-    @classmethod
-    def fit(
-        cls,
-        spec: Spec,
-        sample: Sample,
-        warnings: list[str],
-        treated: Response = treated_when_available,
-        stays: Response = uncensored,
-    ) -> "Nuisance":
-        """`treated` and `stays` say which rows the propensity and censoring models describe."""
-        propensity: Logistic | float | None = spec.propensity.value
-        if not spec.propensity.known:
-            ridge = spec.propensity.ridge if spec.propensity.penalty == "ridge" else 0.0
-            what = "the propensity model"
-            propensity = fit_logistic(sample, "propensity", treated, what, PROPENSITY_REMEDY, ridge)
-        censoring = None
-        if spec.censoring and sample.total(lambda block: int(np.isnan(block.outcome).sum())):
-            what = "the censoring model"
-            censoring = fit_logistic(sample, "censoring", stays, what, CENSORING_REMEDY)
-        elif spec.censoring:
-            warnings.append(
-                "No outcome is missing, so there are no censoring weights. For a subject who left, "
-                "add a row with an empty outcome."
-            )
-        return cls(propensity, censoring)
+    treatment_times: Schedule = Schedule()
+    dropout_times: Schedule = Schedule()
+    assigned_once: bool = False
 
     @classmethod
     def from_json(
@@ -69,25 +50,34 @@ class Nuisance:
         treated: Response = treated_when_available,
         stays: Response = uncensored,
     ) -> "Nuisance":
-        fitted = {
-            name: Logistic(name, response, np.array(stored[name]["beta"]), stored[name]["ridge"])
-            for name, response in (("propensity", treated), ("censoring", stays))
-            if name in stored
-        }
-        return cls(fitted.get("propensity", spec.propensity.value), fitted.get("censoring"))
+        times, fitted = [], {}
+        for name, response in (("propensity", treated), ("censoring", stays)):
+            closed = stored.get("closed", {}).get(name, ())
+            times.append(Schedule(tuple(Cell(*cell) for cell in closed)))
+            if name in stored:
+                decisions = Decisions(response, times[-1])
+                fitted[name] = Logistic.from_json(name, decisions, stored[name])
+        propensity = fitted.get("propensity", spec.propensity.value)
+        once = stored.get("assigned_once", False)
+        return cls(propensity, fitted.get("censoring"), times[0], times[1], once)
 
     def to_json(self) -> Json:
-        return {m.design: {"beta": m.beta.tolist(), "ridge": m.ridge} for m in self._fitted}
+        closed = {"propensity": self.treatment_times.closed, "censoring": self.dropout_times.closed}
+        models = {model.design: model.to_json() for model in self.fitted}
+        return models | {"closed": closed, "assigned_once": self.assigned_once}
 
     def coefficients(self, sample: Sample) -> dict[str, dict[str, float]]:
         """Log odds of treatment, and of staying uncensored, in the data's units."""
-        return {m.design: raw_coefficients(sample.designs[m.design], m.beta) for m in self._fitted}
+        return {model.design: model.coefficients(sample) for model in self.fitted}
 
     def at(self, block: Block) -> "NuisanceRows":
         return NuisanceRows(self, block)
 
+    def compared(self, block: Block) -> Bools:
+        return self.at(block).compared
+
     @property
-    def _fitted(self) -> list[Logistic]:
+    def fitted(self) -> list[Logistic]:
         return [m for m in (self.propensity, self.censoring) if isinstance(m, Logistic)]
 
 
@@ -108,22 +98,52 @@ class NuisanceRows:
         return self.nuisance.censoring.at(self.block) if self.nuisance.censoring else None
 
     @cached_property
+    def undecided(self) -> Bools:
+        """(N,): the rows on which only one treatment was possible, or none was recorded."""
+        rows = self.nuisance.treatment_times.is_closed(self.block)
+        rows |= self.block.panel.roles.get("recorded", 1.0) == 0
+        return rows | self.propensity.certain if self.propensity else rows
+
+    @cached_property
     def probability(self) -> Floats:
-        """π, (N,)."""
+        """π, (N,). On an undecided row it is the row's own treatment."""
         if self.propensity:
-            return self.propensity.probability
-        if self.nuisance.propensity is not None:
-            return np.full(len(self.block.outcome), self.nuisance.propensity)
-        # An unavailable row may have no probability; its weight is 0.
-        return np.nan_to_num(self.block.panel.roles["propensity.column"], nan=0.5)
+            p = self.propensity.probability
+        elif self.nuisance.propensity is not None:
+            p = np.full(len(self.block.outcome), self.nuisance.propensity)
+        else:  # an unavailable row may have no probability; its weight is 0
+            p = np.nan_to_num(self.block.panel.roles["propensity.column"], nan=0.5)
+        return np.where(self.undecided, self.block.treatment, p)
+
+    @cached_property
+    def received(self) -> Floats:
+        """(N,): the probability of the row's own treatment."""
+        return np.where(self.block.treatment > 0, self.probability, 1 - self.probability)
+
+    @cached_property
+    def compared(self) -> Bools:
+        """(N,): the rows with an outcome on which either treatment was possible."""
+        return (self.weights > 0) & ~self.undecided
+
+    @cached_property
+    def inverse_weights(self) -> Floats:
+        """(N,): one over `received` on the rows that are compared, and 0 on the others."""
+        return np.divide(1, self.received, out=np.zeros(len(self.compared)), where=self.compared)
+
+    @cached_property
+    def staying(self) -> Floats:
+        """(N,): P(uncensored), which is 1 on the rows that the censoring model leaves out."""
+        assert self.censoring
+        return np.where(self.censoring.response[1] > 0, self.censoring.probability, 1)
 
     @cached_property
     def censoring_weights(self) -> Floats:
         """(N,): 0 on a censored row, else 1/Π P(uncensored) over the subject's rows so far."""
+        seen = np.isfinite(self.block.outcome)
         if not self.censoring:
-            return np.ones(len(self.block.outcome))
-        logs = running_sums(np.log(self.censoring.probability), self.block.starts)
-        return np.where(np.isfinite(self.block.outcome), np.exp(-logs), 0)
+            return 1.0 * seen
+        logs = running_sums(np.log(self.staying), self.block.starts)
+        return np.where(seen, np.exp(-logs), 0)
 
     @cached_property
     def weights(self) -> Floats:
@@ -136,16 +156,19 @@ class NuisanceRows:
         Shapes (N, p) and (N,). `cross` (p, q) is their derivative in the propensity model's β,
         or None if that is known.
         """
-        censoring = None
-        if self.censoring:
-            slopes = running_sums(self.censoring_slopes(), self.block.starts) * residual[:, None]
-            censoring = instrument.T @ slopes
-        return self.join(cross, censoring, instrument.shape[1])
+        return self.join(cross, self.censoring_cross(instrument, residual), instrument.shape[1])
+
+    def censoring_cross(self, instrument: Floats, residual: Floats) -> Floats | None:
+        """(p, q): the derivative of such equations in the censoring model's β, if there is one."""
+        if not self.censoring:
+            return None
+        slopes = running_sums(self.censoring_slopes(), self.block.starts) * residual[:, None]
+        return instrument.T @ slopes
 
     def censoring_slopes(self) -> Floats:
         """(N, q): the derivative of −log P(uncensored) in β, which is −(1 − p)·x."""
         assert self.censoring
-        return self.censoring.x * (self.censoring.probability - 1)[:, None]
+        return self.censoring.x * (self.staying - 1)[:, None]
 
     def join(self, propensity: Floats | None, censoring: Floats | None, p: int) -> NuisanceTerms:
         """From the derivatives (p, q) of p equations in each fitted model's β."""

@@ -26,7 +26,9 @@ class System:
     With `effect_block`, the `conservative` and `projected` variances take the other p − k
     parameters as known. `known` is the score and Jacobian at θ, if the fit already has them.
     `derived` (d, k) is the derivative of any further effects, which follow the k in the results.
-    `narrow` gives the equations in some parameters (p,) alone, where that saves work.
+    `sampling` (d, d) is their covariance from the sampling of the subjects whom they average over.
+    `narrow` gives the equations in some parameters (p,) alone, where that saves work. With
+    `overfitted`, a nuisance model has so few subjects for its terms that leverage matters.
     """
 
     sample: Sample
@@ -40,7 +42,9 @@ class System:
     ridge: Floats | None = None
     known: tuple[Floats, Floats] | None = None
     derived: Floats | None = None
+    sampling: Floats | None = None
     narrow: Callable[[Bools], Equations] | None = None
+    overfitted: bool = False
 
     @property
     def score(self) -> Floats:
@@ -61,12 +65,18 @@ class System:
         result[block] = inverse((self.jacobian + ridge)[block], what, FEWER_TERMS)
         return result
 
-    def sums(self, leverage: bool = False, needed: Bools | None = None) -> ScoreSums:
+    def for_effects(self, rows: Floats) -> Floats:
+        """From rows (p, c) for θ to rows for the effects, the `derived` ones included."""
+        own = rows[: self.n_effects]
+        return own if self.derived is None else np.vstack([own, self.derived @ own])
+
+    def sums(self, leverage: float = 0, needed: Bools | None = None) -> ScoreSums:
         """One pass: the sums of the subjects' scores that a sandwich needs.
 
-        Given `needed` (p,), the scores that are neither needed nor active may be left as 0.
+        `leverage` is the share of that correction to make, so 1 or True for all of it. Given
+        `needed` (p,), the scores that are neither needed nor active may be left as 0.
         """
-        pull = self.inverse_jacobian() if leverage else None
+        pull = leverage * self.inverse_jacobian() if leverage else None
         if needed is None or self.narrow is None:
             return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
         kept = needed | self.active

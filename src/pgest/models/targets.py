@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pgest.numerics.glm import expit
 from pgest.terms.design import Design
 
 AVERAGE_EFFECT = "Average effect"
+POPULATION_EFFECT = "Population average effect"
 
 RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
 
@@ -69,6 +70,18 @@ class Comparison:
         return np.pad(joined, ((0, 0), (0, n_effects - joined.shape[1])))
 
 
+class PopulationEffect(NamedTuple):
+    """A contrast of the arms' means on the link's scale. It is no combination of ψ.
+
+    `subjects` is the effective number that inform it.
+    """
+
+    name: str
+    estimate: float
+    std_error: float
+    subjects: float
+
+
 def weight_matrix(targets: Sequence[Target]) -> Floats:
     """(t, k)."""
     return np.array([target.weights for target in targets])
@@ -83,6 +96,11 @@ def blip_targets(treatment: str, design: Design, active: Bools, mean_row: Floats
         for name, weights, on, group in zip(names, design.to_raw(), active, groups, strict=True)
     ]
     return [*terms, Target(AVERAGE_EFFECT, mean_row, kind="summary")]
+
+
+def set_aside_terms(summary: Json) -> list[str]:
+    """The names that the modifiers' columns which were set aside would have had as terms."""
+    return [f"{summary['treatment']['column']}:{column}" for column in summary.get("set_aside", ())]
 
 
 def as_ratios(targets: Sequence[Target], family: str) -> list[Target]:
@@ -102,3 +120,14 @@ def as_ratios(targets: Sequence[Target], family: str) -> list[Target]:
 
 def raw_coefficients(design: Design, standardized: Floats) -> dict[str, float]:
     return dict(zip(design.columns, (design.to_raw() @ standardized).tolist(), strict=True))
+
+
+def weighted_contrast(fit: Json) -> str | None:
+    """A stored fit's contrast, written out, unless it simply sets one arm against another."""
+    given, arms = fit["spec"].get("contrast"), fit["data"]["treatment"]["arms"]
+    weights = given if isinstance(given, dict) else dict(zip(arms, given or (), strict=False))
+    used = {arm: weight for arm, weight in weights.items() if weight}
+    if sorted(used.values()) in ([], [-1, 1]):
+        return None
+    name = fit["data"]["treatment"]["column"]
+    return " ".join(f"{weight:+g}·({name} = {arm})" for arm, weight in used.items())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pgest.arrays import Floats
+from pgest.arrays import Bools, Floats
 from pgest.errors import EstimationError
 
 # A column counts as dependent when the others leave less than this share of its sum of squares.
@@ -50,6 +50,19 @@ def first_dependence(gram: Floats) -> list[int]:
         low, high = (middle, high) if _regular(unit[:middle, :middle]) else (low, middle)
     weights = np.abs(np.linalg.solve(unit[:low, :low], unit[:low, low]))
     return [low, *np.flatnonzero(weights > 1e-4 * weights.max()).tolist()]
+
+
+def independent_columns(gram: Floats) -> Bools:
+    """(p,): the columns of X that the earlier ones do not determine, from X′X (p, p)."""
+    kept = np.ones(len(gram), dtype=bool)
+    if not len(gram) or not first_dependence(gram):
+        return kept
+    left = gram.copy()  # X′X net of the columns that are kept so far
+    for j in range(len(gram)):
+        kept[j] = left[j, j] > DEPENDENCE * gram[j, j] > 0
+        if kept[j]:
+            left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
+    return kept
 
 
 def _regular(unit: Floats) -> bool:

@@ -43,6 +43,10 @@ class RowEquations:
 
     U₁ᵢ is the sum of instrument·residual over subject i's rows, and −∂U₁ᵢ/∂θ is the sum of
     instrument·gradient′. The gradient is made on demand, since many uses do not need it.
+
+    `spread` is proportional to the residuals' standard deviations under the model, if they differ.
+    `left_out` gives the equations as if no subject had helped to fit its own outcome model, where
+    that is a nuisance model and so not part of θ.
     """
 
     starts: Ints  # (n + 1,)
@@ -50,6 +54,12 @@ class RowEquations:
     residual: Floats  # (N,)
     gradient: Callable[[], Floats]  # (N, p)
     nuisance: NuisanceTerms
+    spread: Callable[[], Floats] | None = None  # (N,)
+    left_out: Callable[[], "RowEquations"] | None = None
+
+    def corrected(self, leverage: Floats | None) -> "RowEquations":
+        """The equations whose scores a leverage correction starts from."""
+        return self if leverage is None or self.left_out is None else self.left_out()
 
     def scores(self, leverage: Floats | None = None) -> Floats:
         """U₁ (n, p). With `leverage`, the inverse Jacobian J⁻¹ (p, p) of the fit, U₁ᵢ + JᵢJ⁻¹U₁ᵢ.
@@ -76,9 +86,9 @@ class ScoreSums(NamedTuple):
 
     @classmethod
     def of(cls, rows: RowEquations, leverage: Floats | None = None) -> "ScoreSums":
-        return cls.of_scores(
-            np.dot(rows.residual, rows.instrument), rows.scores(leverage), rows.nuisance
-        )
+        own = rows.corrected(leverage)
+        total = np.dot(rows.residual, rows.instrument)
+        return cls.of_scores(total, own.scores(leverage), own.nuisance)
 
     @classmethod
     def of_scores(cls, total: Floats, scores: Floats, nuisance: NuisanceTerms) -> "ScoreSums":

@@ -6,32 +6,33 @@ import numpy as np
 
 from pgest.arrays import Json
 from pgest.errors import some
+from pgest.models.targets import AVERAGE_EFFECT, POPULATION_EFFECT, weighted_contrast
 from pgest.report.layout import number, p_value, percent
 from pgest.results.record import Results
 
-AFTER_SELECTION = ("onestep-dantzig", "onestep-lasso", "onestep-full", "upos", "simultaneous")
 SLOPES_SAID = 3
 
 
-def leading_method(results: Results) -> str | None:
-    """Of the methods that were run, one that is valid after selection if there is any."""
-    ranked = (*AFTER_SELECTION, "sandwich", "bootstrap")
-    return next((method for method in ranked if method in results.inference), None)
-
-
 def finding(results: Results) -> list[str]:
-    fit, method = results.fit, leading_method(results)
+    fit, method = results.fit, results.leading_method
     inference = results.inference.get(method or "", {"terms": [], "summaries": []})
     rows = {row["term"]: row for row in (*inference["terms"], *inference["summaries"])}
+    estimates = {effect["name"]: effect["estimate"] for effect in fit.get("population", ())}
     for target in fit["targets"]:
-        estimate = float(np.array(fit["effects"])[target["on"]] @ target["weights"])
-        rows.setdefault(target["name"], {"estimate": estimate, "lower": None, "upper": None})
-    averages = [t for t in fit["targets"] if t["kind"] == "summary" and t["scale"] == "identity"]
-    sentences = [
-        _average(fit, one, rows[target["name"]], inference.get("level"))
-        for one, target in zip(fit["comparisons"], averages, strict=True)
+        estimates[target["name"]] = float(
+            np.array(fit["effects"])[target["on"]] @ target["weights"]
+        )
+    for name, estimate in estimates.items():
+        rows.setdefault(name, {"estimate": estimate, "lower": None, "upper": None})
+    averages = fit.get("population") or [
+        t for t in fit["targets"] if t["kind"] == "summary" and t["scale"] == "identity"
     ]
-    sentences += _modification(fit, rows)
+    sentences = [
+        _average(fit, one, rows[average["name"]], inference.get("level"))
+        for one, average in zip(fit["comparisons"], averages, strict=True)
+    ]
+    sentences += _which_average(fit, rows)
+    sentences += _modification(fit, rows, inference)
     if test := inference.get("joint_test"):
         sentences.append(f"A joint test of no effect modification gives p {_p(test['p_value'])}.")
     if "rule" in fit:
@@ -44,32 +45,65 @@ def finding(results: Results) -> list[str]:
 
 def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str:
     family, outcome = fit["spec"]["family"], fit["data"]["outcome"]
-    name = fit["data"]["treatment"]["column"]
-    cause = f"{name} = {comparison['arm']}, against {comparison['against']},"
-    if "duration" in fit:
-        cause = f"starting {name}"
-    elif fit["model"] == "msm" and fit["data"]["occasions"]["max"] > 1:
-        cause = f"each visit with {name} = {comparison['arm']}"
     values = [row[key] for key in ("estimate", "lower", "upper")]
-    if family == "gaussian":
-        sign = -1 if row["estimate"] < 0 else 1
-        change = f"{'lower' if sign < 0 else 'raise'} {outcome} by {number(abs(values[0]), 3)}"
+    of, nothing = "", "no effect at all"
+    if contrast := weighted_contrast(fit):
+        scale = {"gaussian": "mean", "poisson": "log mean", "binomial": "log odds"}[family]
+        claim = f"the contrast {contrast} in the {scale} of {outcome} is estimated at {number(values[0], 3)}"
+        nothing = "0"
+    elif family == "gaussian":
+        change = f"{'lower' if values[0] < 0 else 'raise'} {outcome} by {number(abs(values[0]), 3)}"
+        claim, of = f"{_cause(fit, comparison)} is estimated to {change}", " for the change"
     else:
-        values = [value and math.exp(min(value, 700)) for value in values]
+        values = [None if value is None else math.exp(min(value, 700)) for value in values]
         what = "odds" if family == "binomial" else "rate"
-        change = f"multiply the {what} of {outcome} by {number(values[0] or 1, 3)}"
-    text = f"On average, {cause} is estimated to {change}"
+        change = f"multiply the {what} of {outcome} by {number(values[0], 3)}"
+        claim = f"{_cause(fit, comparison)} is estimated to {change}"
+    text = f"{_over_whom(fit)}, {claim}"
     if "duration" in fit:
-        text += f" after {fit['duration']:g} units of time"
+        text += f" after {fit['duration']:g} {fit.get('time_unit', 'units of time')}"
     if level is None or row["lower"] is None or row["upper"] is None:
         return f"{text}."
-    of = " for the change" * (family == "gaussian")
     interval = f"{percent(level)} interval{of}: {number(values[1], 3)} to {number(values[2], 3)}"
-    unsure = ", which allows for no effect at all" * (row["lower"] <= 0 <= row["upper"])
-    return f"{text} ({interval}{unsure})."
+    if row["lower"] <= 0 <= row["upper"]:
+        interval += f", which allows for {nothing}"
+    return f"{text} ({interval})."
 
 
-def _modification(fit: Json, rows: dict[str, Json]) -> list[str]:
+def _is_conditional(fit: Json) -> bool:
+    """Whether the model's ratios hold at given covariates, and so are not the population's."""
+    given = {"rule": "covariates", "msm": "baseline"}.get(fit["model"], "modifiers")
+    return fit["spec"]["family"] != "gaussian" and bool(fit["data"]["designs"][given]["terms"])
+
+
+def _over_whom(fit: Json) -> str:
+    if _is_conditional(fit) and not fit.get("population"):
+        return "On average over the modifiers, and conditional on the same covariates"
+    return "On average"
+
+
+def _which_average(fit: Json, rows: dict[str, Json]) -> list[str]:
+    if not fit.get("population"):
+        return []
+    if not _is_conditional(fit) or AVERAGE_EFFECT not in rows or weighted_contrast(fit):
+        return [f"That is the {POPULATION_EFFECT}."]
+    ratio = number(math.exp(min(rows[AVERAGE_EFFECT]["estimate"], 700)), 3)
+    return [
+        f"That is the {POPULATION_EFFECT}, a marginal ratio. The conditional one, among subjects "
+        f"with the same covariates, is {ratio}."
+    ]
+
+
+def _cause(fit: Json, comparison: Json) -> str:
+    name = fit["data"]["treatment"]["column"]
+    if "duration" in fit:
+        return f"starting {name}"
+    if fit["model"] == "msm" and fit["data"]["occasions"]["max"] > 1:
+        return str(fit.get("cause", f"each visit with {name} = {comparison['arm']}"))
+    return f"{name} = {comparison['arm']}, against {comparison['against']},"
+
+
+def _modification(fit: Json, rows: dict[str, Json], inference: Json) -> list[str]:
     slopes = [t for t in fit["targets"] if t["modifier"]]
     if not slopes:
         return []
@@ -77,10 +111,14 @@ def _modification(fit: Json, rows: dict[str, Json]) -> list[str]:
         return [
             "No modifier was selected, which does not show that the effect is the same for all."
         ]
-    verb = (
-        "was found" if fit["lambda"] and len(fit["comparisons"][0]["blocks"]) == 1 else "is allowed"
-    )
-    sentences = [f"The effect {verb} to differ with {some(fit['selected'])}."]
+    if fit["spec"].get("penalize") == "arms" and fit["lambda"]:
+        return [
+            f"The outcome under some arm, and perhaps the effect, differs with {some(fit['selected'])}."
+        ]
+    if not fit["lambda"]:
+        sentences = [f"The effect is allowed to differ with {some(fit['selected'])}."]
+    else:
+        sentences = _selected(fit, slopes, rows, inference)
     prefix = f"{fit['data']['treatment']['column']}:"
     simple = [t for t in slopes if t["selected"] and t["name"] == prefix + t["modifier"]]
     if len(simple) == len(fit["selected"]) <= SLOPES_SAID and "duration" not in fit:
@@ -89,6 +127,23 @@ def _modification(fit: Json, rows: dict[str, Json]) -> list[str]:
             f"by {number(rows[t['name']]['estimate'], 3)} for {t['modifier']}" for t in simple
         ]
         sentences.append(f"One unit more changes it{scale} {' and '.join(changes)}.")
+    return sentences
+
+
+def _selected(fit: Json, slopes: list[Json], rows: dict[str, Json], inference: Json) -> list[str]:
+    """A modifier is said to be found only if a method that allows for selection bears it out."""
+    found = fit["selected"]
+    if str(inference.get("method")).startswith(("onestep", "simultaneous")):
+        adjusted = ((t["modifier"], rows[t["name"]].get("p_adjusted")) for t in slopes)
+        clear = {name for name, p in adjusted if p is not None and p < 1 - inference["level"]}
+        found = [name for name in found if name in clear]
+    sentences = [f"The effect was found to differ with {some(found)}."] if found else []
+    if others := [name for name in fit["selected"] if name not in found]:
+        sentences.append(
+            f"The model also has {some(others)}, for which the evidence is weak."
+            if found
+            else f"The model has {some(others)}, but the evidence that the effect differs is weak."
+        )
     return sentences
 
 

@@ -90,7 +90,9 @@ def _msm(spec: Json) -> tuple[str, str]:
     weights = "stabilised " * spec["stabilize"] + "inverse probability of treatment weights"
     if spec["truncate"]:
         weights += f", truncated at the outer {percent(spec['truncate'])} on each side"
-    return f"We fitted a {spec['family']} marginal structural model with {weights}", "[variance]"
+    forms = {"current": " of the current treatment", "ever": " of having ever been treated"}
+    model = f"{spec['family']} marginal structural model{forms.get(spec.get('effect_of', ''), '')}"
+    return f"We fitted a {model} with {weights}", "[variance]"
 
 
 def _initiation(spec: Json) -> tuple[str, str]:
@@ -126,12 +128,16 @@ def _nuisance(fit: Json) -> list[tuple[str, str]]:
         )
         terms = _terms(fit, "propensity")
         said = [f"Treatment was modelled{among} by {kind}logistic regression on {terms}"]
+        if spec["propensity"].get("history") and fit["data"]["occasions"]["max"] > 1:
+            said[0] += ", allowing for the last treatment and the visit"
     if fit["model"] in ("snmm", "rule") or spec.get("estimator") == "doubly-robust":
         said.append(f"The outcome model had {_terms(fit, 'covariates')}")
     if fit["data"]["n_censored"]:
         said.append(
             f"Dropout was weighted for by logistic regression on {_terms(fit, 'censoring')}"
         )
+    if spec.get("estimand") == "population":
+        said.append("The equations were weighted to the whole population")
     if spec["weights"]:
         said.append(f"Subjects had the sampling weights in {spec['weights']}")
     if spec["availability"]:

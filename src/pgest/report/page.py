@@ -28,9 +28,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
     with styled():
         estimates = [*effects.forest(results), *effects.against_modifiers(results)]
         checks = [*path.lambda_path(results), *weights.overlap(results), *weights.balance(results)]
-    tables = [
-        part for found in results.inference.values() for part in summary.inference_parts(found)
-    ]
+    tables = [part for found in results.leading_first() for part in summary.inference_parts(found)]
     tables = tables or [summary.estimates_table(results)]
     tables += filter(None, [summary.variance_table(results)])
     tables += [columns_table(title, columns) for title, columns in fit["tables"].items()]
@@ -47,6 +45,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
         [
             Heading("Data"),
             "\n".join(filter(None, [*summary.data_lines(data), summary.selection_line(fit)])),
+            *summary.estimand_lines(fit),
             *estimates,
             Heading("Tables"),
             *tables,

@@ -2,6 +2,8 @@
 
 from pgest.arrays import Json
 from pgest.errors import some
+from pgest.inference.support import TOO_FEW
+from pgest.models.targets import POPULATION_EFFECT
 from pgest.report.layout import (
     Heading,
     Part,
@@ -20,9 +22,10 @@ NAMES_SHOWN = 30
 def fit_parts(results: Results) -> list[Part]:
     fit = results.fit
     parts: list[Part] = [Heading(fit["title"]), "\n".join(data_lines(fit["data"]))]
+    parts += estimand_lines(fit)
     if selection := selection_line(fit):
         parts.append(selection)
-    for inference in results.inference.values():
+    for inference in results.leading_first():
         parts += inference_parts(inference)
     if not results.inference:
         parts.append(estimates_table(results))
@@ -85,6 +88,15 @@ def data_lines(data: Json) -> list[str]:
     return lines
 
 
+def estimand_lines(fit: Json) -> list[str]:
+    if not fit.get("estimand"):
+        return [
+            f"This fit was made by pgest {fit['versions']['pgest']}. See docs/upgrading.md for "
+            "whether to make it again."
+        ]
+    return [f"Estimand: {fit['estimand']}"]
+
+
 def selection_line(fit: Json) -> str:
     candidates = {target["modifier"] for target in fit["targets"]} - {None}
     if not candidates:
@@ -103,7 +115,7 @@ def reading_notes(fit: Json) -> list[str]:
         return []
     return [
         f"The row '{fit['targets'][0]['name']}' is the effect at zero on every modifier, which may "
-        "describe nobody. The average effect is the mean over the analysed rows."
+        "describe nobody."
     ]
 
 
@@ -116,6 +128,7 @@ def estimates_table(results: Results) -> TextTable:
     ]
     if (average := results.fit["average_effect"]) is not None:
         rows.append(["Average effect", number(average)])
+    rows += [[one["name"], number(one["estimate"])] for one in results.fit.get("population", ())]
     return TextTable("Estimates", ["term", "estimate"], rows)
 
 
@@ -158,11 +171,22 @@ def inference_parts(inference: Json) -> list[Part]:
     lines = [inference["meaning"]]
     if not all(row["selected"] for row in inference["terms"]):
         lines.append("† Not selected.")
+    if any(row["term"].startswith(POPULATION_EFFECT) for row in inference["summaries"]):
+        lines.append(f"The {POPULATION_EFFECT} has the same interval under every method.")
+    if inference["region"].get("support", {}).get("uses_t") and inference["region"]["kind"] in (
+        "normal",
+        "band",
+    ):
+        counts = inference["effective_subjects"].items()
+        if weak := [f"{name} ({n:.0f})" for name, n in counts if n >= TOO_FEW]:
+            lines.append(
+                f"Student's t allows for the few subjects who in effect inform {some(weak)}."
+            )
     if any(row["scale"] != "identity" and row["std_error"] for row in inference["terms"]):
         lines.append("The SE of a ratio is that of its log, and of a risk that of its logit.")
     if test := inference["joint_test"]:
         lines.append(
-            f"Joint test of no effect modification: χ² = {number(test['statistic'], 3)} on "
+            f"Joint test of no effect modification: score statistic {number(test['statistic'], 3)} on "
             f"{test['df']} df, p {'= ' * (test['p_value'] >= 0.001)}{p_value(test['p_value'])}."
         )
     return [inference_table(inference), "\n".join(lines)]

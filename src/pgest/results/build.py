@@ -9,7 +9,7 @@ import pyarrow
 from pgest import __version__
 from pgest.arrays import Columns, Json
 from pgest.models.base import Estimate, Problem
-from pgest.models.targets import AVERAGE_EFFECT, Comparison, Target, weight_matrix
+from pgest.models.targets import AVERAGE_EFFECT, Comparison, Target, set_aside_terms, weight_matrix
 from pgest.results.formats import to_plain
 from pgest.results.record import FORMAT_VERSION, Results
 from pgest.spec.base import Spec
@@ -29,12 +29,14 @@ def build_results(
         "format_version": FORMAT_VERSION,
         "model": problem.spec.model,
         "title": title,
+        "estimand": estimate.estimand,
         "selected": list(dict.fromkeys(t.modifier for t in terms if t.modifier and t.selected)),
         "lambda": estimate.lambda_,
         "criterion": estimate.path.criterion if estimate.path else None,
         "n_subjects": problem.summary["n_subjects"],
         "n_rows": problem.summary["n_rows"],
         "average_effect": average[0] if average else None,
+        "population": [effect._asdict() for effect in estimate.population],
         **estimate.details,
         "warnings": list(dict.fromkeys(warnings)),
         "notes": estimate.notes,
@@ -53,7 +55,8 @@ def build_results(
         "comparisons": [vars(c) for c in estimate.comparisons or [Comparison(arms[1], arms[0])]],
         "state": estimate.state,
     }
-    tables = {"coefficients": _coefficients(estimate, terms), **_path_tables(estimate, terms)}
+    coefficients = _coefficients(estimate, terms, set_aside_terms(problem.summary))
+    tables = {"coefficients": coefficients, **_path_tables(estimate, terms)}
     return Results(to_plain(fit), tables)
 
 
@@ -63,11 +66,13 @@ def spec_with_defaults(spec: Spec) -> Json:
         document["modifiers"] = lists["modifiers"]
     if "propensity" in lists:
         document["propensity"]["covariates"] = lists["propensity"]
+        document["propensity"]["history"] = spec.models_history()
     return document
 
 
-def _coefficients(estimate: Estimate, terms: list[Target]) -> Columns:
+def _coefficients(estimate: Estimate, terms: list[Target], set_aside: list[str]) -> Columns:
     rows = [("blip", term.name, term.value(estimate.effects), term.selected) for term in terms]
+    rows += [("blip", name, 0.0, False) for name in set_aside]
     derived = (target for target in estimate.targets if target.kind == "derived")
     rows += [("derived", t.name, t.value(estimate.effects), t.selected) for t in derived]
     for part, values in estimate.nuisance.items():

@@ -11,8 +11,19 @@ from pgest.errors import InputError
 from pgest.results.folder import read_files, write_files
 from pgest.results.formats import csv_bytes, json_bytes, read_csv
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FIRST_RELEASE = 1  # the format of pgest 0.1.0
+FIRST_RELEASE_KEYS: dict[str, Json] = {}
 TABLES = ("coefficients", "path", "path-coefficients")
+LEADING_ORDER = (
+    "onestep-dantzig",
+    "onestep-lasso",
+    "onestep-full",
+    "upos",
+    "simultaneous",
+    "sandwich",
+    "bootstrap",
+)
 TEXT_COLUMNS = ("part", "term")
 FIT_KEYS = (
     "model",
@@ -47,10 +58,10 @@ class Results:
                 "Run `pgest fit SPEC` first, or name the results folder.",
             )
         fit = _document(folder, "fit.json", files, ("format_version",))
-        if fit["format_version"] != FORMAT_VERSION:
+        if fit["format_version"] not in (FIRST_RELEASE, FORMAT_VERSION):
             raise InputError(
                 f"'{folder}' has format version {fit['format_version']}, and this pgest reads "
-                f"version {FORMAT_VERSION}.",
+                f"versions up to {FORMAT_VERSION}.",
                 "Upgrade pgest.",
             )
         _require_keys(folder, "fit.json", fit, FIT_KEYS)
@@ -58,6 +69,31 @@ class Results:
         names = sorted(n for n in files if n.startswith("inference-") and n.endswith(".json"))
         found = [_document(folder, name, files, ("method", "terms", "region")) for name in names]
         return cls(fit, tables, {one["method"]: one for one in found}, folder, files["fit.json"])
+
+    @property
+    def is_first_release(self) -> bool:
+        return bool(self.fit["format_version"] == FIRST_RELEASE)
+
+    @property
+    def was_selected(self) -> bool:
+        """Whether the data chose the model."""
+        return bool(self.fit["lambda"]) or len(self.tables["path"]["lambda"]) > 1
+
+    @property
+    def leading_method(self) -> str | None:
+        """Of the methods that were run, one that is valid after selection if there is any."""
+        return next((method for method in LEADING_ORDER if method in self.inference), None)
+
+    def leading_first(self) -> list[Json]:
+        """Each method's results, in the order in which they are shown."""
+        return sorted(self.inference.values(), key=lambda one: one["method"] != self.leading_method)
+
+    def stored_spec(self) -> Json:
+        """The spec, with any key whose default has since changed set to what the fit used."""
+        spec: Json = self.fit["spec"]
+        return (
+            FIRST_RELEASE_KEYS.get(self.fit["model"], {}) | spec if self.is_first_release else spec
+        )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Replace whatever pgest wrote in the folder."""

@@ -1,5 +1,6 @@
 """The keys that every model's spec has. Each model's own keys are in a subclass."""
 
+from itertools import chain
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -70,6 +71,7 @@ class Propensity(Section):
     value: Probability | None = None
     penalty: Literal["none", "ridge"] = "none"
     ridge: Positive = 1.0
+    history: bool | None = None
 
     def sources(self) -> dict[str, object]:
         return {"covariates": self.covariates, "column": self.column, "value": self.value}
@@ -84,11 +86,14 @@ class Propensity(Section):
             raise ValueError(f"give only one of {', '.join(self.sources())}")
         if self.known and self.penalty != "none":
             raise ValueError("a known propensity is not fitted, so remove penalty")
+        if self.known and self.history:
+            raise ValueError("a known propensity is not fitted, so remove history")
         return self
 
 
 class Censoring(Section):
     covariates: Terms
+    history: bool = False
 
 
 class Grid(Section):
@@ -159,17 +164,33 @@ class Spec(Section):
 
     def term_lists(self) -> dict[str, tuple[str, ...]]:
         """The entries of each design matrix that the model needs, by name."""
-        lists = {
-            "covariates": self.covariates,
-            "modifiers": self.covariates if self.modifiers is None else self.modifiers,
-            "keep": self.keep,
-        }
-        if not self.propensity.known:
-            given = self.propensity.covariates
-            lists["propensity"] = self.covariates if given is None else given
+        lists = {"covariates": self.covariates, **self.effect_lists()}
+        if self.propensity.covariates is not None:
+            lists["propensity"] = self.propensity.covariates
+        elif not self.propensity.known:
+            # Whatever the effect or the outcome is modelled in may also confound.
+            lists["propensity"] = tuple(dict.fromkeys(chain.from_iterable(lists.values())))
         if self.censoring:
             lists["censoring"] = self.censoring.covariates
         return lists
+
+    def effect_lists(self) -> dict[str, tuple[str, ...]]:
+        """The lists of terms in which the effect is modelled."""
+        modifiers = self.covariates if self.modifiers is None else self.modifiers
+        return {"modifiers": modifiers, "keep": self.keep}
+
+    def models_history(self) -> bool:
+        """Whether pgest adds the last treatment and the visit to the propensity model."""
+        if self.propensity.history is not None:
+            return self.propensity.history
+        is_default = self.propensity.covariates is None and not self.propensity.known
+        return is_default and self.needs_whole_histories()
+
+    def idle_keys(self) -> dict[str, str]:
+        """The keys that have no effect beside the others, each with the reason."""
+        if self.propensity.penalty == "none":
+            return {"propensity.ridge": "without propensity.penalty: ridge"}
+        return {}
 
     def implied_keys(self) -> dict[str, Any]:
         """The values of keys whose default depends on other keys."""
@@ -214,6 +235,12 @@ class PenalizedSpec(Spec):
     lambda_: Literal["auto"] | Grid | Lambdas = Field(default="auto", alias="lambda")
     standardize: bool = True
     folds: int = Field(default=5, ge=2, le=limits.FOLDS)
+
+    def idle_keys(self) -> dict[str, str]:
+        idle = super().idle_keys()
+        if self.penalty == "none":
+            idle |= dict.fromkeys(("lambda", "criterion"), "with penalty: none")
+        return idle
 
     def min_ratio(self) -> float:
         """The automatic grid's smallest λ, over its largest."""

@@ -18,16 +18,13 @@ class InitiationSpec(Spec):
     duration: Positive | None = None
     starts: Annotated[tuple[float, ...], Field(max_length=200), one_or_more(float)] = ()
 
-    def term_lists(self) -> dict[str, tuple[str, ...]]:
+    def effect_lists(self) -> dict[str, tuple[str, ...]]:
         """The powers of the start time come first among the modifiers."""
         assert self.time
         name = self.time.column
         powers = [name, *(f"I(`{name.replace('`', '``')}`**{d})" for d in range(2, 6))]
         modifiers = tuple(dict.fromkeys([*powers[: self.degree], *(self.modifiers or ())]))
-        return super().term_lists() | {"modifiers": modifiers}
-
-    def counts_steps(self) -> bool:
-        return True
+        return {"modifiers": modifiers, "keep": ()}
 
     def needs_whole_histories(self) -> bool:
         return True

@@ -16,11 +16,11 @@ class MsmSpec(Spec):
     truncate: float = Field(default=0.0, ge=0, lt=0.5)
     outcome_at: Literal["auto", "every", "last"] = "auto"
     time_trend: Literal["auto", "none", "linear", "cubic", "categories"] = "auto"
+    effect_of: Literal["cumulative", "current", "ever"] = "cumulative"
 
-    def term_lists(self) -> dict[str, tuple[str, ...]]:
+    def effect_lists(self) -> dict[str, tuple[str, ...]]:
         modifiers = self.modifiers or ()
-        own = {"modifiers": modifiers, "baseline": (*self.baseline, *modifiers)}
-        return super().term_lists() | own
+        return {"modifiers": modifiers, "keep": (), "baseline": (*self.baseline, *modifiers)}
 
     def needs_whole_histories(self) -> bool:
         return True

@@ -18,6 +18,23 @@ class SnmmSpec(PenalizedSpec):
     adaptive_exponent: Positive = 1.0
     criterion: Literal["dric", "wald", "cv"] = "dric"
     tau: Literal["log-log", "log-n"] = "log-log"
+    estimand: Literal["overlap", "population"] = "overlap"
+
+    def idle_keys(self) -> dict[str, str]:
+        idle = super().idle_keys()
+        if self.penalty == "none":
+            idle |= dict.fromkeys(("tau", "standardize", "folds"), "with penalty: none")
+        elif self.criterion != "cv":
+            idle["folds"] = "without criterion: cv"
+        if self.penalty != "adaptive-lasso":
+            idle["adaptive_exponent"] = "without penalty: adaptive-lasso"
+        return idle
+
+    def weights_by_row(self) -> str | None:
+        """The key that gives each row its own weight, which only independence allows."""
+        if self.estimand == "population":
+            return "estimand: population"
+        return next((key for key in ("censoring", "availability") if getattr(self, key)), None)
 
     def counts_steps(self) -> bool:
         return self.correlation in ("ar1", "unstructured")
@@ -26,10 +43,9 @@ class SnmmSpec(PenalizedSpec):
     def _correlation_is_valid(self) -> Self:
         if self.occasion_variances and self.correlation != "unstructured":
             raise ValueError("occasion_variances needs correlation: unstructured")
-        for key in ("censoring", "availability"):
-            if getattr(self, key) and self.correlation != "independence":
-                raise ValueError(
-                    f"{key} gives each row its own weight, which biases the estimate under "
-                    f"correlation: {self.correlation}; set correlation: independence"
-                )
+        if (key := self.weights_by_row()) and self.correlation != "independence":
+            raise ValueError(
+                f"{key} gives each row its own weight, which biases the estimate under "
+                f"correlation: {self.correlation}; set correlation: independence"
+            )
         return self

@@ -1,6 +1,6 @@
 """A design matrix's recipe: its terms, and all that they learned from the analysed rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,9 +22,13 @@ class CodedFactor(NamedTuple):
 
 @dataclass(frozen=True)
 class CodedTerm:
-    """The products of one column of each factor. The first factor's column varies fastest."""
+    """The products of one column of each factor. The first factor's column varies fastest.
+
+    The columns named in `omitted` are left out, which pools their levels with the reference.
+    """
 
     factors: tuple[CodedFactor, ...]
+    omitted: tuple[str, ...] = ()
 
     @cached_property
     def name(self) -> str:
@@ -32,6 +36,10 @@ class CodedTerm:
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
+        return tuple(name for name in self._products if name not in self.omitted)
+
+    @cached_property
+    def _products(self) -> tuple[str, ...]:
         names: list[tuple[str, ...]] = [()]
         for factor in self.factors:
             names = [(*a, factor.name + b) for b in factor.basis.suffixes() for a in names]
@@ -45,6 +53,8 @@ class CodedTerm:
         for other in others:
             width = other.shape[1] * product.shape[1]
             product = (other.T[:, None] * product.T).reshape(width, len(product)).T
+        if self.omitted:
+            return product[:, [name not in self.omitted for name in self._products]]
         return product
 
     @cached_property
@@ -108,6 +118,16 @@ class Design:
         coded = tuple(self.coded[i] for i in terms)
         return Design(coded, self.center[at], self.scale[at], self.constant[at])
 
+    def without(self, columns: Collection[str]) -> "Design":
+        """The design with these columns left out, and with no term that has lost all its own."""
+        coded = []
+        for term in self.coded:
+            lost = tuple(name for name in term.columns if name in columns)
+            if len(lost) < len(term.columns):
+                coded.append(CodedTerm(term.factors, term.omitted + lost))
+        at = [j for j, name in enumerate(self.columns) if j == 0 or name not in columns]
+        return Design(tuple(coded), self.center[at], self.scale[at], self.constant[at])
+
     def to_json(self) -> Json:
         return {
             "terms": list(self.terms),
@@ -115,6 +135,7 @@ class Design:
             "center": self.center.tolist(),
             "scale": self.scale.tolist(),
             "constant": self.constant.tolist(),
+            "omitted": {term.name: list(term.omitted) for term in self.coded if term.omitted},
             "factors": [
                 [
                     {"name": name, "variable": variable, "basis": basis_to_json(basis)}
@@ -126,11 +147,11 @@ class Design:
 
     @classmethod
     def from_json(cls, stored: Json) -> "Design":
-        coded = tuple(
-            CodedTerm(
-                tuple(CodedFactor(f["name"], f["variable"], basis_from_json(f["basis"])) for f in t)
+        coded = []
+        for name, own in zip(stored["terms"], stored["factors"], strict=True):
+            factors = (
+                CodedFactor(f["name"], f["variable"], basis_from_json(f["basis"])) for f in own
             )
-            for t in stored["factors"]
-        )
+            coded.append(CodedTerm(tuple(factors), tuple(stored.get("omitted", {}).get(name, ()))))
         center, scale = (np.array(stored[key], dtype=np.float64) for key in ("center", "scale"))
-        return cls(coded, center, scale, np.array(stored["constant"], dtype=bool))
+        return cls(tuple(coded), center, scale, np.array(stored["constant"], dtype=bool))

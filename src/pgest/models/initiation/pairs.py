@@ -16,6 +16,8 @@ from pgest.models.nuisance import Nuisance
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import positions, running_sums, to_rows, treated_before
 
+ROUNDING = 1e-7  # of the horizon
+
 
 def has_next(block: Block) -> Bools:
     return positions(block.starts) < to_rows(block.sizes, block.starts) - 1
@@ -34,12 +36,25 @@ def seen_next(block: Block) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class InitiationEquations:
-    """`horizon` is in time steps, each `step` units of time long."""
+    """`horizon` is in units of time, of which one time step has `step`.
+
+    `history` marks the columns of [H, d·H] that are in the regression; the plain estimator has none.
+    """
 
     nuisance: Nuisance
-    doubly_robust: bool
-    horizon: int | None
+    history: Bools
+    horizon: float | None
     step: float
+
+    def times(self, block: Block) -> Floats:
+        """(N,): the time itself where visits are irregular, and otherwise its point on the grid."""
+        return block.panel.roles.get("time", self.step * block.steps)
+
+    def treated_for(self, block: Block) -> tuple[Ints, Floats]:
+        """(N,) each: the row of the subject's start, and the time since; itself and 0 until then."""
+        waiting, times = ~treated_before(block.treatment, block.starts), self.times(block)
+        start = np.maximum.accumulate(np.arange(len(waiting)) * waiting)
+        return start, times - times[start]
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         pairs = Pairs(self, block)
@@ -47,7 +62,7 @@ class InitiationEquations:
         residual = pairs.outcome - pairs.design @ theta
         propensity = censoring = None
         if fitted := rows.propensity:
-            slope = (fitted.probability * (fitted.probability - 1))[m] * pairs.weights * residual
+            slope = (rows.probability * (rows.probability - 1))[m] * pairs.weights * residual
             propensity = np.zeros((len(theta), fitted.x.shape[1]))
             propensity[: pairs.blip.shape[1]] = (pairs.blip.T * slope) @ fitted.x[m]
         if rows.censoring:
@@ -77,16 +92,17 @@ class Pairs:
         self.starts: Ints = edges[block.starts]
         self.m = np.repeat(np.arange(len(counts)), counts)
         self.k = self.m + positions(edges) + 1 - first[self.m]
-        self.duration = equations.step * (block.steps[self.k] - block.steps[self.m])
+        times = equations.times(block)
+        self.duration = times[self.k] - times[self.m]
         self.outcome = np.nan_to_num(block.outcome)[self.k]
 
     @cached_property
     def weights(self) -> Floats:
         seen = np.isfinite(self.block.outcome)[self.k] & (self.k > self.m)
         weights = self.block.weights[self.m] * seen
-        if not (fitted := self.nuisance.censoring):
+        if not self.nuisance.censoring:
             return weights
-        return weights * np.exp(-self.between(np.log(fitted.probability)))
+        return weights * np.exp(-self.between(np.log(self.nuisance.staying)))
 
     @cached_property
     def blip(self) -> Floats:
@@ -100,12 +116,8 @@ class Pairs:
 
     @cached_property
     def design(self) -> Floats:
-        block = self.block
-        # Each row's latest row with no treatment before it: itself, or the subject's start.
-        waiting = ~treated_before(block.treatment, block.starts)
-        start = np.maximum.accumulate(np.arange(len(waiting)) * waiting)
-        elapsed = self.equations.step * (block.steps - block.steps[start])
-        treated = block.matrix("modifiers")[start] * elapsed[:, None]
+        start, elapsed = self.equations.treated_for(self.block)
+        treated = self.block.matrix("modifiers")[start] * elapsed[:, None]
         return np.hstack([treated[self.k], self._history])
 
     def between(self, values: Floats) -> Floats:
@@ -115,10 +127,11 @@ class Pairs:
 
     @cached_property
     def _history(self) -> Floats:
-        if not self.equations.doubly_robust:
+        if not (used := self.equations.history).any():
             return np.empty((len(self.m), 0))
         h = self.block.matrix("covariates")[self.m]
-        return h if self.equations.horizon == 1 else np.hstack([h, h * self.duration[:, None]])
+        both = np.hstack([h, h * self.duration[:, None]])
+        return both if used.all() else both[:, used]
 
     def _reach(self) -> Ints:
         """(N,): how many later rows of the subject lie within the horizon."""
@@ -126,6 +139,7 @@ class Pairs:
         later = to_rows(block.sizes, block.starts) - positions(block.starts) - 1
         if horizon is None:
             return later
-        clock = np.cumsum(np.clip(np.diff(block.steps, prepend=0), 1, horizon + 1))
-        within = np.searchsorted(clock, clock + horizon, side="right") - np.arange(len(clock)) - 1
+        # One clock for all subjects, in horizons. What lies past a subject's end is cut off below.
+        clock = np.cumsum(np.clip(np.diff(self.equations.times(block), prepend=0) / horizon, 0, 2))
+        within = np.searchsorted(clock, clock + 1 + ROUNDING) - np.arange(len(clock)) - 1
         return np.minimum(later, within)

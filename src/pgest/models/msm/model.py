@@ -6,93 +6,99 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Floats, Json
-from pgest.data.sample import Block
 from pgest.errors import EstimationError
 from pgest.models.base import Estimate, Model, Problem
 from pgest.models.identify import require_events, require_independent, require_rows, separation
-from pgest.models.msm import checks
+from pgest.models.msm import checks, wording
+from pgest.models.msm.layout import Rows, judge_layout
 from pgest.models.msm.means import Derived, arm_means
 from pgest.models.msm.rows import MsmEquations, Trend
-from pgest.models.msm.weights import Weighting
+from pgest.models.msm.weights import Weighting, at_risk, ever_stops
+from pgest.models.population import population_effects
+from pgest.models.screen import with_rare_levels_pooled, without_thin_modifiers
 from pgest.models.system import System
-from pgest.models.targets import Target, as_ratios, blip_targets, raw_coefficients
+from pgest.models.targets import (
+    POPULATION_EFFECT,
+    Target,
+    as_ratios,
+    blip_targets,
+    raw_coefficients,
+)
+from pgest.models.wording import schedule_notes
 from pgest.numerics.glm import Curvature, NoMaximumError, maximize
 from pgest.spec.msm import MsmSpec
-from pgest.subjects import positions, running_sums
 
 WHERE = "the marginal structural model"
 REMEDY = "Remove or merge terms in baseline and modifiers, or set time_trend: linear."
 
 
 def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estimate:
+    decisions = at_risk(ever_stops(problem.sample))
+    problem = with_rare_levels_pooled(problem, lambda block: decisions(block)[1] > 0, warnings)
+    problem = without_thin_modifiers(problem, lambda block: block.weights > 0, False, warnings)
     spec, sample, designs = problem.spec, problem.sample, problem.sample.designs
-    visits, events, not_binary, first_rows = sample.total(_survey)
-    if not not_binary or spec.family == "poisson":
-        require_events(problem, events)
+    rows = Rows.of(problem)
+    judge_layout(problem, rows, warnings)
+    if rows.is_binary or spec.family == "poisson":
+        require_events(problem, rows.events)
     weighting = Weighting.fit(problem, warnings)
-    equations = MsmEquations(weighting, spec.family, Trend.of(spec.time_trend, sorted(visits)))
+    trend = Trend.of(spec.time_trend, rows.visits, by_time=not problem.first_release)
+    equations = MsmEquations(weighting, spec.family, trend, spec.effect_of)
     k, name = len(designs["modifiers"].columns), spec.treatment.column
-    blip = blip_targets(name, designs["modifiers"], np.ones(k, bool), first_rows / first_rows[0])
+    blip = blip_targets(name, designs["modifiers"], np.ones(k, bool), rows.modifiers)
     names = [*(t.name for t in blip[:k]), *designs["baseline"].columns, *equations.trend.names]
-    theta = _solve(problem, equations, names)
+    theta = _solve(problem, names, equations)
     point = problem.summary["occasions"]["max"] == 1
-    derived = arm_means(sample, equations, theta, not not_binary) if point else []
+    derived, sampling = arm_means(sample, equations, theta, rows.is_binary) if point else ([], None)
     if k > 1 or not point:
         blip += as_ratios(blip, spec.family)
-    free, trend = np.split(theta[k:], [len(designs["baseline"].columns)])
+    free, over_time = np.split(theta[k:], [len(designs["baseline"].columns)])
     state = {
         "theta": theta,
         "derived": [row.gradient for row in derived],
+        "sampling": sampling,
         "trend": vars(equations.trend),
         "weighting": weighting.to_json(),
     }
+    system, has_means = _system(problem, equations, state), point or spec.family == "gaussian"
     estimate = Estimate(
         np.concatenate([theta[:k], free, [row.value for row in derived]]),
         _targets(blip, derived, k + len(free)),
         {
             "treatment_free": raw_coefficients(designs["baseline"], free)
-            | dict(zip(equations.trend.names, trend.tolist(), strict=True)),
+            | dict(zip(equations.trend.names, over_time.tolist(), strict=True)),
             **weighting.nuisance.coefficients(sample),
         },
         state,
-        _system(problem, equations, state),
+        system,
+        details={"cause": wording.cause(problem)},
+        estimand=wording.estimand(problem, rows, has_means),
+        problem=problem,
     )
     if not diagnose:
         return estimate
     found = checks.diagnose(problem, weighting, warnings)
-    return replace(
-        estimate, diagnostics=found, notes=checks.notes(problem, weighting, found["weights"])
-    )
+    if not point:
+        solve = partial(_solve, problem, names)
+        found |= checks.check_form(sample, equations, theta, solve, warnings)
+    notes = wording.notes(problem, weighting, found["weights"])
+    notes += schedule_notes(problem, weighting.nuisance)
+    estimate = replace(estimate, diagnostics=found, notes=notes)
+    if not has_means:
+        return estimate
+    contrast = {POPULATION_EFFECT: np.array([-1.0, 1.0])}
+    effects = population_effects(system, equations.predictions, spec.family, contrast, warnings)
+    return replace(estimate, population=effects)
 
 
 def restore(problem: Problem[MsmSpec], state: Json) -> System:
     weighting = Weighting.from_json(problem.spec, state["weighting"])
-    equations = MsmEquations(weighting, problem.spec.family, Trend(**state["trend"]))
+    spec = problem.spec
+    equations = MsmEquations(weighting, spec.family, Trend(**state["trend"]), spec.effect_of)
     return _system(problem, equations, state)
 
 
-def describe(spec: MsmSpec) -> str:
-    link = {"gaussian": "Linear", "poisson": "Log-linear", "binomial": "Logistic"}[spec.family]
-    weights = "stabilised " * spec.stabilize + "inverse probability weights"
-    return f"{link} marginal structural model, by {weights}"
-
-
-def _survey(block: Block) -> tuple[dict[int, int], Floats, int, Floats]:
-    """The visits that have an outcome, the events of the never and the ever treated, how many
-    outcomes are not 0 or 1, and the weighted sum of the modifiers on first rows.
-    """
-    counts = np.isfinite(block.outcome) & (block.panel.roles.get("final", 1.0) > 0)
-    y, ever = block.outcome[counts], running_sums(block.treatment, block.starts)[counts] > 0
-    events = np.stack([~ever, ever]) @ np.column_stack([y, 1 - y])
-    visits = dict.fromkeys(np.unique(positions(block.starts)[counts]).tolist(), 1)
-    first = block.starts[:-1]
-    modifiers = block.weights[first] @ block.matrix("modifiers")[first]
-    # A long panel may have no untreated history, which the model in the dose does not need.
-    events += ~events.any(axis=1, keepdims=True) & (len(first) < len(counts))
-    return visits, events, int(np.isin(y, (0, 1), invert=True).sum()), modifiers
-
-
-def _solve(problem: Problem[MsmSpec], equations: MsmEquations, names: list[str]) -> Floats:
+def _solve(problem: Problem[MsmSpec], names: list[str], equations: MsmEquations) -> Floats:
     def evaluate(theta: Floats) -> Curvature:
         return problem.sample.total(partial(equations.curvature, theta))
 
@@ -121,7 +127,10 @@ def _system(problem: Problem[MsmSpec], equations: MsmEquations, state: Json) -> 
     theta = np.array(state["theta"])
     every, k = np.ones(len(theta), dtype=bool), len(theta) - len(equations.trend.names)
     derived = np.reshape(state["derived"], (-1, k))
-    return System(problem.sample, equations, theta, k, every, ~every, derived=derived)
+    sampling = None if state.get("sampling") is None else np.array(state["sampling"])
+    return System(
+        problem.sample, equations, theta, k, every, ~every, derived=derived, sampling=sampling
+    )
 
 
-MODEL = Model(fit, restore, ("sandwich", "bootstrap"), describe, compares_variances=True)
+MODEL = Model(fit, restore, ("sandwich", "bootstrap"), wording.describe, compares_variances=True)

@@ -1,5 +1,6 @@
 """A row's weight: one over the probability of the subject's treatments so far, and of staying."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,9 +9,13 @@ import numpy as np
 from pgest.arrays import Floats, Json
 from pgest.data.sample import Block, Sample
 from pgest.models.base import Problem
-from pgest.models.logistic import Response, slope_ridge
+from pgest.models.history import extra_matrix
+from pgest.models.logistic import Logistic, slope_ridge
 from pgest.models.nuisance import Nuisance, treated_when_available
+from pgest.models.nuisance_fit import fit_nuisance
+from pgest.models.schedule import Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
+from pgest.numerics.linalg import first_dependence
 from pgest.spec.msm import MsmSpec
 from pgest.subjects import previous, running_sums, to_rows, treated_before
 
@@ -21,29 +26,34 @@ def baseline(block: Block, design: str) -> Floats:
 
 
 def until_treated(block: Block) -> tuple[Floats, Floats]:
-    return block.treatment, block.weights * ~treated_before(block.treatment, block.starts)
+    treatment, weights = treated_when_available(block)
+    return treatment, weights * ~treated_before(treatment, block.starts)
 
 
 @dataclass(frozen=True)
 class Weighting:
     """`stops` says whether anyone's treatment ever stops. If not, it is certain once begun.
 
-    `numerator` is a logistic model of treatment in the baseline terms and the treatment before.
-    Any such numerator is valid, so its fit adds nothing to the variance. `bounds` truncate.
+    `numerator` is a logistic model of treatment in the treatment before, the visit, and the first
+    row of the design `given`. Its fit adds nothing to the variance. The weights do not balance what
+    it is given, so the effect must be modelled in those terms. `bounds` truncate.
     """
 
     nuisance: Nuisance
     stops: bool
     numerator: Floats | None = None
     bounds: tuple[float, float] | None = None
+    given: str | None = None
 
     @classmethod
     def fit(cls, problem: Problem[MsmSpec], warnings: list[str]) -> "Weighting":
         spec, sample = problem.spec, problem.sample
-        stops = sample.total(_stops) > 0
-        fitted = cls(Nuisance.fit(spec, sample, warnings, _decisions(stops)), stops)
+        stops = ever_stops(sample)
+        nuisance = fit_nuisance(problem, warnings, at_risk(stops), everyone=True)
+        given = "modifiers" if problem.summary["occasions"]["max"] > 1 else None
+        fitted = cls(nuisance, stops, given="baseline" if problem.first_release else given)
         if spec.stabilize:
-            fitted = replace(fitted, numerator=_fit_numerator(sample, stops))
+            fitted = replace(fitted, numerator=_fit_numerator(sample, fitted))
         if spec.truncate:
             weights = fitted.gather(sample)
             low, high = np.quantile(weights, [spec.truncate, 1 - spec.truncate]).tolist()
@@ -57,12 +67,25 @@ class Weighting:
 
     @classmethod
     def from_json(cls, spec: MsmSpec, stored: Json) -> "Weighting":
-        nuisance = Nuisance.from_json(spec, stored["nuisance"], _decisions(stored["stops"]))
+        nuisance = Nuisance.from_json(spec, stored["nuisance"], at_risk(stored["stops"]))
         numerator = stored["numerator"] and np.array(stored["numerator"])
-        return cls(nuisance, stored["stops"], numerator, stored["bounds"])
+        return cls(
+            nuisance, stored["stops"], numerator, stored["bounds"], stored.get("given", "baseline")
+        )
 
     def to_json(self) -> Json:
         return vars(self) | {"nuisance": self.nuisance.to_json()}
+
+    def numerator_design(self, block: Block) -> Floats:
+        """(N, q), the intercept first."""
+        parts = [baseline(block, self.given) if self.given else np.ones((len(block.steps), 1))]
+        if self.stops:
+            parts.append(previous(block.treatment, block.starts)[:, None])
+        if isinstance(model := self.nuisance.propensity, Logistic):
+            # The marginal model's trend is in the visit, and so allows for no other clock.
+            own = [e for e in model.extras if not e.design and e.clock in (None, "visit")]
+            parts.append(extra_matrix(own, block))
+        return np.hstack(parts)
 
     def gather(self, sample: Sample) -> Floats:
         """The weights of all the rows whose outcome counts."""
@@ -75,7 +98,7 @@ class WeightRows:
     def __init__(self, weighting: Weighting, block: Block) -> None:
         self.weighting, self.block = weighting, block
         self.nuisance = weighting.nuisance.at(block)
-        self.decided = _decisions(weighting.stops)(block)[1] > 0
+        self.decided = (at_risk(weighting.stops)(block)[1] > 0) & ~self.nuisance.undecided
 
     @cached_property
     def weights(self) -> Floats:
@@ -104,7 +127,7 @@ class WeightRows:
         block, numerator = self.block, self.weighting.numerator
         logs = -np.log(self.received)
         if numerator is not None:
-            x = _numerator_design(block, self.weighting.stops)
+            x = self.weighting.numerator_design(block)
             logs += np.log(self._chance(expit(x @ numerator)))
         counts = self.nuisance.censoring_weights * block.panel.roles.get("final", 1.0)
         return np.exp(running_sums(logs, block.starts)) * counts
@@ -114,8 +137,12 @@ class WeightRows:
         return np.where(self.decided, own, 1)
 
 
-def _decisions(stops: bool) -> Response:
+def at_risk(stops: bool) -> Response:
     return treated_when_available if stops else until_treated
+
+
+def ever_stops(sample: Sample) -> bool:
+    return sample.total(_stops) > 0
 
 
 def _stops(block: Block) -> int:
@@ -127,22 +154,23 @@ def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:
     return [weights[weights > 0]]
 
 
-def _numerator_design(block: Block, stops: bool) -> Floats:
-    x = baseline(block, "baseline")
-    return np.column_stack([x, previous(block.treatment, block.starts)]) if stops else x
+def _fit_numerator(sample: Sample, weighting: Weighting) -> Floats:
+    def evaluate(beta: Floats | None) -> Curvature:
+        return sample.total(partial(_numerator_curvature, weighting, beta))
+
+    information = evaluate(None).information
+    start = np.zeros(len(information))
+    if not first_dependence(information):
+        with suppress(NoMaximumError):
+            return maximize(evaluate, start)
+    return maximize(evaluate, start, slope_ridge(1.0, len(start)))  # as valid as any other
 
 
-def _fit_numerator(sample: Sample, stops: bool) -> Floats:
-    def evaluate(beta: Floats) -> Curvature:
-        return sample.total(partial(_numerator_curvature, stops, beta))
-
-    start = np.zeros(len(sample.designs["baseline"].columns) + stops)
-    try:
-        return maximize(evaluate, start)
-    except NoMaximumError:  # a shrunken numerator is as valid as any other
-        return maximize(evaluate, start, slope_ridge(1.0, len(start)))
-
-
-def _numerator_curvature(stops: bool, beta: Floats, block: Block) -> Curvature:
-    x = _numerator_design(block, stops)
-    return curvature(FAMILIES["binomial"], x, *_decisions(stops)(block), beta)
+def _numerator_curvature(weighting: Weighting, beta: Floats | None, block: Block) -> Curvature:
+    """At β, or at 0."""
+    x, weights = (
+        weighting.numerator_design(block),
+        block.weights * WeightRows(weighting, block).decided,
+    )
+    beta = np.zeros(x.shape[1]) if beta is None else beta
+    return curvature(FAMILIES["binomial"], x, block.treatment, weights, beta)

@@ -10,7 +10,7 @@ from pgest.arrays import Floats, Ints, Json
 from pgest.data.sample import Block
 from pgest.errors import EstimationError
 from pgest.models import diagnostics
-from pgest.models.snmm.rows import SnmmEquations, SnmmRows
+from pgest.models.snmm.rows import SnmmEquations
 from pgest.models.snmm.setup import ADVICE_CHUNKS, Setup
 from pgest.models.system import System
 from pgest.models.targets import AVERAGE_EFFECT
@@ -32,17 +32,16 @@ def diagnose(setup: Setup, system: System, warnings: list[str]) -> Json:
         spec.weighting == "full"
         and sample.n_rows > sample.n_subjects > 2 * len(kept)
         and bool(np.any(equations.alpha))
+        and not setup.nuisance.assigned_once
     )
-    theta = system.theta[active]
-    sums = sample.total(partial(_block_sums, equations, theta, bread, layout.blip))
+    theta, usual = system.theta[active], diagnostics.treated_share(setup.problem.summary)
+    sums = sample.total(partial(_block_sums, equations, theta, bread, layout.blip, usual))
     designs = sample.designs
     diagnostics.warn_of_few_subjects(sample.n_subjects, layout.k, warnings)
     names = [AVERAGE_EFFECT.lower(), *(layout.names[j] for j in kept[1:])]
     found = {
-        **sums["weights"].judge(
-            designs["covariates"].columns, diagnostics.UNDER_OVERLAP_WEIGHTS, warnings
-        ),
-        **diagnostics.judge_support(sums["support"], designs["modifiers"].columns, warnings),
+        **diagnostics.judge_weights(setup.problem, setup.nuisance, sums["weights"], warnings),
+        **diagnostics.modifier_rows(sums["support"], designs["modifiers"].columns),
         **diagnostics.judge_influence(sums["influence"], names, sample.n_subjects, warnings),
     }
     if compare:
@@ -56,17 +55,18 @@ def _block_sums(
     theta: Floats,
     bread: Floats,
     candidates: Ints,
+    usual: float,
     block: Block,
 ) -> dict[str, Any]:
-    rows = SnmmRows(block, equations.nuisance, equations.blip)
+    rows = equations.rows(block)
     w, k = rows.weights, len(equations.blip)
     pull = (rows.b @ bread[:, :k].T) * rows.r[:, None] + rows.h @ bread[:, k:].T
     pull *= w[:, None] * equations.weigh(rows, rows.residuals(theta)[:, None])
     return {
         "weights": diagnostics.WeightSums.of(
-            rows.h, rows.a, rows.nuisance.probability, block.weights, w * np.abs(rows.r)
+            rows.h, rows.a, rows.nuisance.probability, block.weights, w * np.abs(rows.r), usual
         ),
-        "support": diagnostics.support_sums(rows.columns(candidates), rows.a, w),
+        "support": diagnostics.support_sums(rows.columns(candidates), rows.a, w * np.abs(rows.r)),
         "influence": diagnostics.influence_sums(subject_sums(pull, rows.starts)),
     }
 
@@ -75,7 +75,7 @@ def _both_weightings(
     equations: SnmmEquations, theta: Floats, block: Block
 ) -> tuple[ScoreSums, Floats]:
     """The scores under full and sequential weighting side by side, and the two Jacobians."""
-    rows = SnmmRows(block, equations.nuisance, equations.blip)
+    rows = equations.rows(block)
     other = replace(equations, correlation=replace(equations.correlation, sequential=True))
     first, second = equations.on(rows, theta), other.on(rows, theta)
     scores = np.hstack([first.scores(), second.scores()])

@@ -35,8 +35,8 @@ def compare_correlations(setup: Setup, chosen: System) -> tuple[Columns, str]:
 def _assess(given: Setup, chosen: System, name: str) -> Json:
     spec = given.problem.spec
     row: Json = {"correlation": name, "variance": np.nan, "selected": "", "note": ""}
-    if name != "independence" and (spec.censoring or spec.availability):
-        return row | {"note": "not valid with censoring or availability"}
+    if name != "independence" and (key := spec.weights_by_row()):
+        return row | {"note": f"not valid with {key}"}
     variances = spec.occasion_variances and name == "unstructured"
     other = spec.model_copy(update={"correlation": name, "occasion_variances": variances})
     try:

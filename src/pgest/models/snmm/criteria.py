@@ -50,7 +50,7 @@ def by_cross_validation(
     setup = penalty.setup
     spec, layout = setup.problem.spec, setup.layout
     correlation, parts = setup.products.correlation, [held for _, held in split(setup.problem)]
-    sums = [gather(part, setup.nuisance, layout.blip, setup.origin, correlation) for part in parts]
+    sums = [gather(part, setup.rows_of, correlation) for part in parts]
     total = np.zeros(len(path.lambdas))
     for fold in track(range(spec.folds), spec.folds, "Cross-validation"):
         rest = CrossProducts.of(reduce(add, sums[:fold] + sums[fold + 1 :]), correlation, layout.k)

@@ -9,13 +9,19 @@ from pgest.errors import EstimationError
 from pgest.models.base import Estimate, Model, Problem
 from pgest.models.layout import Layout
 from pgest.models.nuisance import Nuisance
+from pgest.models.nuisance_checks import check_nuisance
+from pgest.models.nuisance_fit import fit_nuisance
+from pgest.models.outcome_layout import require_outcome_by_visit
+from pgest.models.population import population_effects
+from pgest.models.screen import without_thin_modifiers
 from pgest.models.snmm import checks
 from pgest.models.snmm.compare import compare_correlations
 from pgest.models.snmm.rows import SnmmEquations
 from pgest.models.snmm.select import select
 from pgest.models.snmm.setup import Setup, snmm_system, working_correlation
 from pgest.models.system import System
-from pgest.models.targets import blip_targets, raw_coefficients
+from pgest.models.targets import POPULATION_EFFECT, PopulationEffect, blip_targets, raw_coefficients
+from pgest.models.wording import schedule_notes, visit_effect_estimand
 from pgest.spec.base import METHODS
 from pgest.spec.snmm import SnmmSpec
 
@@ -27,19 +33,21 @@ def fit(problem: Problem[SnmmSpec], warnings: list[str], diagnose: bool) -> Esti
             f"There are only {sample.n_subjects} subjects.",
             "Check that id names the column that tells subjects apart.",
         )
-    setup = Setup.of(problem, Nuisance.fit(spec, sample, warnings))
+    require_outcome_by_visit(problem)
+    nuisance = fit_nuisance(problem, warnings)
+    problem = without_thin_modifiers(problem, nuisance.compared, spec.penalty != "none", warnings)
+    setup, sample = Setup.of(problem, nuisance), problem.sample
     selection = select(setup, warnings, advise=diagnose)
     system, layout = selection.system, setup.layout
     assert isinstance(system.equations, SnmmEquations)
     psi, delta = np.split(system.theta, [layout.k])
-    weighted_sums = setup.products.weighting[0, layout.k, layout.k + layout.blip]
     estimate = Estimate(
         psi,
         blip_targets(
             layout.names[0],
             sample.designs["modifiers"],
             system.active[: layout.k],
-            weighted_sums / weighted_sums[0],
+            setup.products.mean_row,
         ),
         {
             "treatment_free": raw_coefficients(sample.designs["covariates"], delta),
@@ -50,11 +58,19 @@ def fit(problem: Problem[SnmmSpec], warnings: list[str], diagnose: bool) -> Esti
         selection.lambda_,
         selection.path,
         *_working_covariance(spec, system.equations, warnings),
+        estimand=visit_effect_estimand(problem, nuisance),
+        problem=problem,
     )
     if not diagnose:
         return estimate
     found = checks.diagnose(setup, system, warnings) | {"wald_selected": selection.wald}
-    estimate = replace(estimate, diagnostics=found)
+    found |= check_nuisance(problem, nuisance, warnings)
+    estimate = replace(
+        estimate,
+        diagnostics=found,
+        notes=estimate.notes + schedule_notes(problem, nuisance),
+        population=_population(spec, system, warnings),
+    )
     return _with_comparison(estimate, setup, system) if spec.compare_correlations else estimate
 
 
@@ -66,6 +82,7 @@ def restore(problem: Problem[SnmmSpec], state: Json) -> System:
         working_correlation(problem),
         state["sigma2"],
         np.array(state["alpha"], dtype=float),
+        problem.spec.estimand == "population",
     )
     theta, active = np.array(state["theta"]), np.array(state["active"])
     ridge = np.zeros((layout.k, layout.k))
@@ -82,6 +99,26 @@ def describe(spec: SnmmSpec) -> str:
     penalty = spec.penalty.replace("-", " ") if "lasso" in spec.penalty else spec.penalty.upper()
     criterion = {"dric": "DRIC", "wald": "the Wald criterion", "cv": "cross-validation"}
     return f"Penalized G-estimation ({penalty}, by {criterion[spec.criterion]}), {correlation}"
+
+
+def _population(spec: SnmmSpec, system: System, warnings: list[str]) -> list[PopulationEffect]:
+    assert isinstance(system.equations, SnmmEquations)
+    active = system.active
+    equations, k = system.equations.among(active), int(active[: system.n_effects].sum())
+    known = (system.score[active], system.jacobian[np.ix_(active, active)])
+    selected = System(
+        system.sample,
+        equations,
+        system.theta[active],
+        k,
+        active[active],
+        ~active[active],
+        known=known,
+    )
+    contrast = {POPULATION_EFFECT: np.array([-1.0, 1.0])}
+    return population_effects(
+        selected, equations.predictions, "gaussian", contrast, warnings, spec.estimand == "overlap"
+    )
 
 
 def _state(system: System, equations: SnmmEquations) -> Json:

@@ -1,14 +1,14 @@
 """The equations as functions of a few cross-product matrices, which one pass gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints
+from pgest.arrays import Bools, Floats
 from pgest.data.sample import Block, Sample
-from pgest.models.nuisance import Nuisance
 from pgest.models.snmm.rows import SnmmRows
 from pgest.numerics.correlation.base import Correlation, Products
 from pgest.numerics.linalg import solve_each
@@ -26,25 +26,27 @@ class Sums(NamedTuple):
     variance: Floats  # (p + 1, p + 1), Z′ diag(w/J) Z for a subject's J rows
     subject_weight: float  # Σ w/J
     correlation: Products
+    compared: Floats  # (k,), Σ w·B over the rows on which either treatment was possible
+    undecided: Floats | None  # (p + 1, p + 1), Z′ diag(w) Z over the other rows, if there are any
 
 
-def gather(
-    sample: Sample, nuisance: Nuisance, blip: Ints, origin: float, correlation: Correlation
-) -> Sums:
-    return sample.total(partial(_block_sums, nuisance, blip, origin, correlation))
+def gather(sample: Sample, rows_of: Callable[[Block], SnmmRows], correlation: Correlation) -> Sums:
+    return sample.total(partial(_block_sums, rows_of, correlation))
 
 
 def _block_sums(
-    nuisance: Nuisance, blip: Ints, origin: float, correlation: Correlation, block: Block
+    rows_of: Callable[[Block], SnmmRows], correlation: Correlation, block: Block
 ) -> Sums:
-    rows = SnmmRows(block, nuisance, blip, origin)
-    share = to_rows(1 / block.sizes, block.starts)
+    rows = rows_of(block)
+    share, undecided = to_rows(1 / block.sizes, block.starts), rows.nuisance.undecided
     return Sums(
         len(block.sizes),
         *rows.independence_products(),
         rows.gram(share),
         float(rows.weights @ share),
         correlation.products(rows),
+        np.dot(rows.weights * ~undecided, rows.b),
+        rows.gram(1.0 * undecided) if undecided.any() else None,
     )
 
 
@@ -54,6 +56,8 @@ class CrossProducts:
 
     `weighting` (1 + k, p, p + 1) is combined by the correlation's coefficients. `moments`
     (1 + a, p + 1, p + 1) are quadratic forms in (−θ, 1): σ², then the covariances behind α.
+    `informed_gram` is `loss_gram`, plus the part of the undecided rows that informs δ alone.
+    `mean_row` (k,) is the mean of B over the other rows.
     """
 
     correlation: Correlation
@@ -61,6 +65,8 @@ class CrossProducts:
     weighting: Floats
     moments: Floats
     loss_gram: Floats
+    informed_gram: Floats
+    mean_row: Floats
 
     @classmethod
     def of(cls, sums: Sums, correlation: Correlation, n_effects: int) -> "CrossProducts":
@@ -73,7 +79,12 @@ class CrossProducts:
         squares /= np.where(divisors > 0, divisors, 1)[:, None, None]
         stacks /= sums.n_subjects
         total_weight = sums.plain[n_effects, n_effects]
-        return cls(correlation, keys, stacks, squares, sums.loss / total_weight)
+        loss, mean_row = sums.loss / total_weight, sums.compared / sums.compared[0]
+        informed = loss.copy()
+        if sums.undecided is not None:
+            own = slice(n_effects, None)
+            informed[own, own] += sums.undecided[own, own] / total_weight
+        return cls(correlation, keys, stacks, squares, loss, informed, mean_row)
 
     def covariance(self, theta: Floats) -> tuple[Floats, Floats]:
         """σ² (L,) and α (L, a), by the method of moments."""

@@ -1,7 +1,8 @@
 """The G-estimating equations on a block of rows.
 
 H is the treatment-free design and B the blip's columns of it. With r = A − π, X = [A·B, H] and
-D = [r·B, H], the equations in θ = (ψ, δ) are Σ Dᵢ′Lᵢ(yᵢ − Xᵢθ)/σ² = 0.
+D = [r·B, H], the equations in θ = (ψ, δ) are Σ Dᵢ′Lᵢ(yᵢ − Xᵢθ)/σ² = 0. For the population's
+estimand r is divided by 4π(1 − π), where the 4 leaves it as it is at π = ½.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block
 from pgest.models.nuisance import Nuisance
+from pgest.models.population import Augmentation, Predictions, augmented
 from pgest.numerics.correlation.base import Correlation, take_rows
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import subject_sums
@@ -21,16 +23,26 @@ from pgest.subjects import subject_sums
 class SnmmRows:
     """N rows, with `blip` (k,) the positions of B in H, and the outcome less `origin`."""
 
-    def __init__(self, block: Block, nuisance: Nuisance, blip: Ints, origin: float = 0.0) -> None:
+    def __init__(
+        self, block: Block, nuisance: Nuisance, blip: Ints, population: bool, origin: float = 0.0
+    ) -> None:
         self.starts, self.steps = block.starts, block.steps
         self.nuisance = nuisance.at(block)
         self.weights = self.nuisance.weights
         self.a = block.treatment
+        self.population = population
         self.r = self.a - self.nuisance.probability
+        if population:
+            self.r = (2 * self.a - 1) * self.nuisance.inverse_weights / 4
         self.h = block.matrix("covariates")
         self.y = np.where(np.isnan(block.outcome), 0, block.outcome - origin)
         self.blip = blip
         self.b = self.columns(blip)
+
+    def slope(self) -> Floats:
+        """(N,): the derivative of r in the log odds of treatment."""
+        p = self.nuisance.probability
+        return -self.r * (self.a - p) if self.population else -p * (1 - p)
 
     def columns(self, at: Ints) -> Floats:
         """Those of H, without a copy where they are all of it."""
@@ -154,9 +166,20 @@ class SnmmEquations:
     correlation: Correlation
     sigma2: float
     alpha: Floats
+    population: bool = False
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
-        return self.on(SnmmRows(block, self.nuisance, self.blip), theta)
+        return self.on(self.rows(block), theta)
+
+    def rows(self, block: Block) -> SnmmRows:
+        return SnmmRows(block, self.nuisance, self.blip, self.population)
+
+    def predictions(self, block: Block, theta: Floats) -> Predictions:
+        """The mean outcome without treatment, Hδ, and with it, Bψ + Hδ."""
+        rows = self.rows(block)
+        slopes = [np.hstack([arm * rows.b, rows.h]) for arm in (0, 1)]
+        means = np.column_stack([x @ theta for x in slopes])
+        return augmented(Augmentation(rows.nuisance, rows.y), means, slopes)
 
     def among(self, kept: Bools) -> "SnmmEquations":
         """The equations in the `kept` (p,) parameters alone, which include all of δ."""
@@ -166,7 +189,7 @@ class SnmmEquations:
         residual = self.weigh(rows, rows.residuals(theta)[:, None])[:, 0]
         cross = None
         if fitted := rows.nuisance.propensity:
-            slope = -fitted.probability * (1 - fitted.probability) * rows.weights * residual
+            slope = rows.slope() * rows.weights * residual
             cross = np.zeros((len(theta), fitted.x.shape[1]))
             cross[: len(self.blip)] = (rows.b * slope[:, None]).T @ fitted.x
         return RowEquations(

@@ -151,9 +151,11 @@ def _compare_with_wald(
         "drop": [name for name in ours if name not in theirs],
     }
     if said := [f"{verb} {some(names)}" for verb, names in changes.items() if names]:
+        why = "The evidence for such a modifier is weak, so see its adjusted p-value."
+        if changes["add"]:
+            why = "DRIC tends to miss modifiers in noisy or long panels."
         warnings.append(
-            f"criterion: wald would choose differently: it would {' and '.join(said)}. DRIC tends "
-            "to miss modifiers in noisy or long panels."
+            f"criterion: wald would choose differently: it would {' and '.join(said)}. {why}"
         )
     return theirs
 

@@ -1,19 +1,21 @@
 """All that comes before selection: the cross-products, and the fit with every candidate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgest import limits
 from pgest.arrays import Bools, Floats
+from pgest.data.sample import Block
 from pgest.errors import EstimationError, InputError
 from pgest.models.base import Problem
 from pgest.models.identify import require_rows
 from pgest.models.layout import Layout
 from pgest.models.nuisance import Nuisance
 from pgest.models.snmm.products import CrossProducts, gather, solve_among
-from pgest.models.snmm.rows import SnmmEquations
+from pgest.models.snmm.rows import SnmmEquations, SnmmRows
 from pgest.models.snmm.start import FEWER_COVARIATES, Start, find_start
 from pgest.models.system import System
 from pgest.numerics.correlation import CORRELATIONS
@@ -35,6 +37,7 @@ class Setup:
     layout: Layout
     nuisance: Nuisance
     origin: float
+    rows_of: Callable[[Block], SnmmRows]
     products: CrossProducts
     start: Start
 
@@ -46,7 +49,11 @@ class Setup:
         _check_size(problem, correlation, len(layout.terms))
         # Any origin near the data keeps the digits of an outcome such as a year or an income.
         origin = _some_outcome(problem)
-        sums = gather(sample, nuisance, layout.blip, origin, correlation)
+        population = problem.spec.estimand == "population"
+        rows_of = partial(
+            SnmmRows, nuisance=nuisance, blip=layout.blip, population=population, origin=origin
+        )
+        sums = gather(sample, rows_of, correlation)
         products = CrossProducts.of(sums, correlation, layout.k)
         start = find_start(products, layout.terms, layout.names)
         if not np.isfinite(products.augmented(start.theta[None])).all():
@@ -55,7 +62,7 @@ class Setup:
                 "definite.",
                 SIMPLER_CORRELATION,
             )
-        return cls(problem, layout, nuisance, origin, products, start)
+        return cls(problem, layout, nuisance, origin, rows_of, products, start)
 
     @cached_property
     def unpenalized(self) -> tuple[Floats, Floats]:
@@ -80,7 +87,12 @@ class Setup:
         at = (theta if residuals_at is None else residuals_at)[None]
         sigma2, alpha = self.products.covariance(at)
         equations = SnmmEquations(
-            self.nuisance, self.layout.blip, self.products.correlation, float(sigma2[0]), alpha[0]
+            self.nuisance,
+            self.layout.blip,
+            self.products.correlation,
+            float(sigma2[0]),
+            alpha[0],
+            self.problem.spec.estimand == "population",
         )
         both = self.problem.sample.n_subjects * self.products.augmented(at)[0]
         shifted = theta + self.origin * (np.arange(len(theta)) == self.layout.k)

@@ -30,7 +30,7 @@ class Start(NamedTuple):
 
 def find_start(products: CrossProducts, terms: Ints, names: Sequence[str]) -> Start:
     """`terms` and `names` (p,) are those of the `Layout`."""
-    gram, cross = products.loss_gram[:-1, :-1], products.loss_gram[:-1, -1]
+    gram, cross = products.informed_gram[:-1, :-1], products.informed_gram[:-1, -1]
     candidates = np.flatnonzero(terms >= 0)
     # The treatment-free terms come first, so that the blame falls on a blip term only if it must.
     free = np.roll(np.flatnonzero(terms < 0), -(terms[: names.index("Intercept", 1)] < 0).sum())

@@ -20,7 +20,6 @@ from pgest.report.figures.canvas import (
     label,
     rows_axis,
 )
-from pgest.report.finding import leading_method
 from pgest.report.layout import number, percent
 from pgest.results.record import Results
 
@@ -52,6 +51,9 @@ def forest(results: Results) -> Iterator[Picture]:
         if t["tested"]
         and t["scale"] == "identity"
         and (t["kind"] == "summary" or (t["kind"] == "derived" and not linked))
+    ]
+    effects += [
+        {"name": effect["name"], "selected": True} for effect in fit.get("population", ()) if series
     ]
     modifiers = [t for t in targets if t["modifier"]]
     if len(modifiers) > MOST_ROWS:
@@ -101,7 +103,7 @@ def forest(results: Results) -> Iterator[Picture]:
 
 
 def against_modifiers(results: Results) -> Iterator[Picture]:
-    fit, method = results.fit, leading_method(results)
+    fit, method = results.fit, results.leading_method
     region = Region.from_json(results.inference[method]["region"]) if method else None
     compared = [Comparison(**stored) for stored in fit["comparisons"]]
     caption = "The other modifiers are at their medians or commonest levels."
@@ -154,7 +156,7 @@ def _band(region: Region | None, weights: Floats, fit: Json) -> tuple[Floats, Fl
     if region is None:
         effect = weights @ np.array(fit["effects"])
         return effect, effect, effect
-    found = region.intervals(weights)
+    found = region.intervals(weights, tests=False)
     return found.estimate, found.lower, found.upper
 
 

@@ -1,0 +1,130 @@
+"""What the rows are: a point treatment, repeated outcomes, a final one, or time to an event."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pgest.arrays import Floats
+from pgest.data.sample import Block
+from pgest.errors import InputError
+from pgest.models.base import Problem
+from pgest.models.msm.rows import visit_numbers
+from pgest.models.schedule import on_clock
+from pgest.spec.msm import MsmSpec
+from pgest.subjects import count_subjects, running_sums
+
+LEAST_EVENTS = 5
+UNEQUAL = 0.1  # of the subjects, whose final outcome is not at the usual visit
+BEYOND_CHANCE = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Of the outcomes that count:
+
+    visits     the visits that have any
+    events     (2, 2): Σy and Σ(1 − y), for the never treated so far and the ever treated
+    ends       by the visit of a subject's last row, the outcomes there: (3,), their number and
+               how many are 0 and 1
+    early      how many are 1 on a row that is not a subject's last
+
+    `modifiers` (k,) is their mean over first rows, and `skipping` the subjects who miss a visit.
+    """
+
+    visits: list[int]
+    events: Floats
+    is_binary: bool
+    ends: dict[int, Floats]
+    early: int
+    modifiers: Floats
+    skipping: int
+
+    @classmethod
+    def of(cls, problem: Problem[MsmSpec]) -> "Rows":
+        found = problem.sample.total(partial(_survey, not problem.first_release))
+        events, modifiers = found["events"], found["modifiers"]
+        if problem.summary["occasions"]["max"] > 1:
+            # A long panel may have no untreated history, which a model in the dose does not need.
+            events = events + ~events.any(axis=1, keepdims=True)
+        return cls(
+            sorted(found["visits"]),
+            events,
+            not found["not_binary"],
+            found["ends"],
+            found["early"],
+            modifiers / modifiers[0],
+            found["skipping"],
+        )
+
+    @property
+    def end_at_event(self) -> bool:
+        """Whether the outcome is 1 only on last rows, which then come at different visits."""
+        with_event = [counts[2] for counts in self.ends.values() if counts[2]]
+        several = len(with_event) > 1 and sum(with_event) >= LEAST_EVENTS
+        return self.is_binary and not self.early and several
+
+
+def _survey(by_time: bool, block: Block) -> dict[str, Any]:
+    counts = np.isfinite(block.outcome) & (block.panel.roles.get("final", 1.0) > 0)
+    y, ever = block.outcome[counts], running_sums(block.treatment, block.starts)[counts] > 0
+    first, last = block.starts[:-1], block.starts[1:] - 1
+    last = last[counts[last]]
+    steps, position = np.unique(on_clock(block, "visit")[last], return_inverse=True)
+    kinds = (np.ones(len(last)), block.outcome[last] == 0, block.outcome[last] == 1)
+    ends = np.column_stack([np.bincount(position, kind, len(steps)) for kind in kinds])
+    skips = np.diff(block.steps, prepend=0) > 1
+    skips[first] = False
+    return {
+        "visits": dict.fromkeys(np.unique(visit_numbers(block, by_time)[counts]).tolist(), 1),
+        "events": np.stack([~ever, ever]) @ np.column_stack([y, 1 - y]),
+        "not_binary": int(np.isin(y, (0, 1), invert=True).sum()),
+        "ends": dict(zip(steps.tolist(), ends, strict=True)),
+        "early": int((y == 1).sum() - ends[:, 2].sum()),
+        "modifiers": block.weights[first] @ block.matrix("modifiers")[first],
+        "skipping": count_subjects(skips, block.starts),
+    }
+
+
+def judge_layout(problem: Problem[MsmSpec], rows: Rows, warnings: list[str]) -> None:
+    spec = problem.spec
+    if problem.summary["occasions"]["max"] == 1 or not problem.is_fresh:
+        return
+    if rows.skipping and spec.effect_of != "current":
+        warnings.append(
+            f"{rows.skipping:,} subjects skip a visit, and count as untreated there. If treatment "
+            "went on at skipped visits, the effect of each treated visit is overstated."
+        )
+    if problem.summary["final_outcome"]:
+        _judge_final_outcome(spec, rows, warnings)
+    elif rows.end_at_event and spec.effect_of == "cumulative":
+        warnings.append(
+            "Each subject's follow-up ends at the event, so these are survival data, and the model "
+            f"is one of the hazard. '{spec.treatment.column}' is the effect of each treated visit "
+            "so far, which is not the hazard ratio of being on treatment. For that, set effect_of: "
+            "current, with family: poisson or binomial."
+        )
+
+
+def _judge_final_outcome(spec: MsmSpec, rows: Rows, warnings: list[str]) -> None:
+    visits, table = np.array(list(rows.ends)), np.array(list(rows.ends.values()))
+    total = table[:, 0].sum()
+    if rows.is_binary and spec.outcome_at == "auto" and len(visits) > 1 and table.sum(axis=0).all():
+        # Armitage's test of a trend in the outcome over the length of follow-up.
+        centred, risk = visits - visits @ table[:, 0] / total, table[:, 2].sum() / total
+        error = np.sqrt(risk * (1 - risk) * centred**2 @ table[:, 0])
+        if abs(centred @ table[:, 2]) > BEYOND_CHANCE * error:
+            raise InputError(
+                f"'{spec.outcome}' has one value for each subject, and the length of follow-up "
+                "depends on it, so it looks like a flag on follow-up that ends at the event. As a "
+                "final outcome it would credit treatment with the time that subjects survive.",
+                "Code it as 1 on the row of the event and 0 on the others, and set effect_of: "
+                "current. If it really is measured after follow-up, set outcome_at: last.",
+            )
+    if table[:, 0].max() < (1 - UNEQUAL) * total:
+        warnings.append(
+            f"The final outcome comes after {visits.min() + 1} to {visits.max() + 1} visits. The "
+            "model compares subjects with the same follow-up, which is biased if follow-up ends at "
+            "the event, or depends on treatment in any other way."
+        )

@@ -1,0 +1,60 @@
+"""What a marginal structural model has taken the data to mean, in plain words."""
+
+from pgest.arrays import Json
+from pgest.models.base import Problem
+from pgest.models.msm.layout import Rows
+from pgest.models.msm.weights import Weighting
+from pgest.models.targets import AVERAGE_EFFECT, POPULATION_EFFECT
+from pgest.models.wording import arms_phrase, population_phrase, scale_phrase
+from pgest.spec.msm import MsmSpec
+
+
+def describe(spec: MsmSpec) -> str:
+    link = {"gaussian": "Linear", "poisson": "Log-linear", "binomial": "Logistic"}[spec.family]
+    weights = "stabilised " * spec.stabilize + "inverse probability weights"
+    return f"{link} marginal structural model, by {weights}"
+
+
+def cause(problem: Problem[MsmSpec]) -> str:
+    """What the treatment's term is the effect of."""
+    treated = f"{problem.spec.treatment.column} = {problem.sample.arms[1]}"
+    if problem.summary["occasions"]["max"] == 1:
+        return arms_phrase(problem)
+    return {
+        "cumulative": f"each visit with {treated} so far",
+        "current": f"{treated} at the current visit",
+        "ever": f"having had {treated} at any visit so far",
+    }[problem.spec.effect_of]
+
+
+def estimand(problem: Problem[MsmSpec], rows: Rows, has_population_row: bool) -> str:
+    spec, designs = problem.spec, problem.sample.designs
+    if problem.summary["occasions"]["max"] == 1:
+        outcome = ""
+    elif problem.summary["final_outcome"]:
+        outcome = " on the final outcome"
+    elif rows.end_at_event:
+        outcome = " on the hazard, which is a visit's risk among those with no event before it"
+    else:
+        outcome = " on the outcome at each visit"
+    said = [
+        f"This is the effect of {cause(problem)}{outcome}, {scale_phrase(problem)}, if treatment "
+        f"were set for everyone in {population_phrase(problem)}."
+    ]
+    if designs["baseline"].terms and spec.family != "gaussian":
+        said.append("The terms compare subjects who have the same baseline terms.")
+    if designs["modifiers"].terms:
+        said.append(f"The {AVERAGE_EFFECT} takes the analysed subjects' modifiers as fixed.")
+    if has_population_row and designs["baseline"].terms:
+        said.append(f"The {POPULATION_EFFECT} compares the means over the whole population.")
+    return " ".join(said)
+
+
+def notes(problem: Problem[MsmSpec], weighting: Weighting, weights: Json) -> list[str]:
+    said = [
+        f"Weights: mean {weights['mean']:.3g}, from {weights['min']:.3g} to {weights['max']:.3g}; "
+        f"effective sample size {weights['effective_sample_size']:,.0f}."
+    ]
+    if problem.summary["occasions"]["max"] > 1 and not weighting.stops:
+        said.append("Treatment never stops, so the propensity model is that of starting it.")
+    return said
