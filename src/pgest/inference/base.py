@@ -9,7 +9,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.inference.regions import Region
-from pgest.inference.support import Support, find_support
+from pgest.inference.support import Bread, Support, find_support
 from pgest.models.base import Model, Problem
 from pgest.models.system import System
 from pgest.models.targets import Target, weight_matrix
@@ -37,11 +37,12 @@ class Request:
     def system(self) -> System:
         return self.make_system()
 
-    def support(self, bread: Floats | None = None) -> Support | None:
-        """Of the estimates that `bread` (k, p) makes from the scores; by default, the fit's own."""
+    def support(self, bread: Bread | None = None) -> Support | None:
+        """Of the estimates that `bread` makes from the scores; by default, the fit's own."""
         system, summary = self.system, self.problem.summary
         if bread is None:
-            bread = system.for_effects(system.inverse_jacobian())
+            inverse = system.inverse_jacobian()
+            bread = Bread(system.for_effects(inverse), system.for_effects(inverse.T))
         columns = tuple(f":{column}" for column in summary.get("thin", ()))
         thin = np.array([bool(t.modifier) and t.name.endswith(columns) for t in self.targets])
         has_modifiers = bool(self.problem.sample.designs["modifiers"].terms)

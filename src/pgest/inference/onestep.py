@@ -16,6 +16,7 @@ from pgest.inference.decorrelation import Solver, sparse_rows
 from pgest.inference.profile import profiling
 from pgest.inference.regions import Normal
 from pgest.inference.small_sample import correction
+from pgest.inference.support import Bread
 from pgest.models.system import Equations
 from pgest.numerics.linalg import inverse
 from pgest.subjects import to_rows
@@ -53,7 +54,7 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     covariance = small.factor * sums.covariance(rows @ left, variance)
     # The score with ψ_j at 0. Where Γ is the Jacobian, this is the Wald statistic.
     z = (step + np.diag(rows @ jacobian) * request.effects) / np.sqrt(np.diag(covariance))
-    support = request.support(rows @ left)
+    support = request.support(Bread(rows @ left, rows @ (left if right is None else right.T)))
     region = Normal(
         request.effects + step, options.level, covariance, small.dof, z, support=support
     )

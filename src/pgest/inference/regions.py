@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.inference.support import TOO_FEW, Support
+from pgest.inference.support import Informed, Support
 from pgest.numerics.distributions import two_sided_p, two_sided_quantile
 
 
@@ -36,18 +36,13 @@ class Region:
 
         A combination that too few subjects inform has only its estimate.
         """
-        subjects = self.subjects(weights)
-        lacking = subjects < TOO_FEW
-        uses_t = self.support is not None and self.support.uses_t
-        dofs = np.where(uses_t & ~lacking, subjects - 1, np.inf)
+        _, dofs, lacking = self.informed(weights)
+        dofs = np.where(self.support is not None and self.support.uses_t, dofs, np.inf)
         estimate, *others = self._intervals(weights, dofs, tests)
         return Intervals(estimate, *(np.where(lacking, np.nan, values) for values in others))
 
-    def subjects(self, weights: Floats) -> Floats:
-        """(t,): the effective number that inform each combination, or infinity for enough."""
-        if self.support is None:
-            return np.full(len(weights), np.inf)
-        return self.support.subjects_for(weights)
+    def informed(self, weights: Floats) -> Informed:
+        return self.support.of(weights) if self.support else Informed.amply(len(weights))
 
     def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
         """`dofs` (t,) bound each combination's degrees of freedom."""

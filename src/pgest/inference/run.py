@@ -80,7 +80,8 @@ def infer(
     if dropped_too:
         terms += _set_aside_rows(request.problem.summary, list(rows[0]))
     summaries = [row for target, row in shown if target.kind == "summary"]
-    summaries += _population_rows(population, request.problem.spec.family, options.level)
+    own_rows = _population_rows(population, summaries, request.problem.spec.family, options.level)
+    summaries += [dict.fromkeys(rows[0]) | row for row in own_rows]
     subjects = _judge_support(answer.region, [target for target, _ in shown], warnings)
     return {
         "method": method,
@@ -130,13 +131,17 @@ def _rows(region: Region, targets: Sequence[Target], adjustment: str) -> list[Js
 
 
 def _population_rows(
-    population: Sequence[PopulationEffect], family: str, level: float
+    population: Sequence[PopulationEffect], averages: list[Json], family: str, level: float
 ) -> list[Json]:
-    """They do not depend on the method, nor on the selection."""
+    """They do not depend on the method, but lack an interval where the model's `averages` do."""
     rows = []
-    for effect in population:
+    for effect, average in zip(population, averages, strict=False):
+        lacking = np.isnan(average["lower"])
         one = np.ones((1, 1))
-        support = Support(one, np.array([effect.subjects]), one, uses_t=True)
+        subjects, leverage = (
+            (1, 1) if lacking else (effect.subjects, 1 / max(effect.subjects, TOO_FEW))
+        )
+        support = Support(one, one[0] * subjects, one[0] * leverage, one, uses_t=True)
         region = Normal(one[0] * effect.estimate, level, one * effect.std_error**2, support=support)
         target = Target(effect.name, one[0], "summary")
         rows += _rows(region, [target, *as_ratios([target], family)], "none")
@@ -151,15 +156,16 @@ def _set_aside_rows(summary: Json, keys: list[str]) -> list[Json]:
 
 def _judge_support(region: Region, targets: Sequence[Target], warnings: list[str]) -> Json:
     """The effective number of subjects for each target that has fewer than ENOUGH."""
-    counts = region.subjects(weight_matrix(targets)).tolist()
+    informed = region.informed(weight_matrix(targets))
+    counts = informed.subjects.tolist()
     subjects = {t.name: n for t, n in zip(targets, counts, strict=True) if np.isfinite(n)}
-    if lacking := [name for name, n in subjects.items() if n < TOO_FEW]:
+    if lacking := [t.name for t, on in zip(targets, informed.lacking, strict=True) if on]:
         warnings.append(
             f"Too few subjects inform {some(lacking)} for an interval or a p-value. Merge rare "
             "categories, or use fewer modifiers."
         )
     uses_t = isinstance(region, Normal) and region.support and region.support.uses_t
-    weak = [f"{name} ({n:.0f})" for name, n in subjects.items() if TOO_FEW <= n < FEW]
+    weak = [f"{name} ({n:.0f})" for name, n in subjects.items() if n < FEW and name not in lacking]
     if weak and not uses_t and not isinstance(region, Box):
         warnings.append(
             f"In effect few subjects inform {some(weak)}, and these intervals do not allow for "

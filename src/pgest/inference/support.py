@@ -1,86 +1,135 @@
 """How many subjects inform an estimate, which sets its degrees of freedom.
 
-If subject i is expected to add vᵢ to an estimate's variance, then (Σ vᵢ)²/Σ vᵢ² subjects inform it
-in effect (Satterthwaite, 1946). The vᵢ come from the design and the weights. The residuals would
+If subject i is expected to add vᵢ to an estimate's variance, then ν = (Σ vᵢ)²/Σ vᵢ² subjects inform
+it in effect (Satterthwaite, 1946). The vᵢ come from the design and the weights. The residuals would
 not do, since a subject who alone informs a term has a residual of 0.
+
+Fitting uses up a share h of those subjects' residuals, their mean leverage, and leaves ν·(1 − h)
+degrees of freedom. So m subjects who hold a rare level leave m − 1, and a few with large weights
+leave nearly ν.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
 from pgest.data.sample import Block
 from pgest.models.system import Equations, System
+from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import subject_sums
 
 ENOUGH = 50  # subjects, from which a normal quantile serves
 FEW = 20  # below this, leverage matters too
-TOO_FEW = 4  # below this, there is no interval
+TOO_FEW = 4  # below this, and with a leverage above its inverse, there is no interval
 AMPLE_SUPPORT = 2_000  # with so many for each modifier, a part of a large sample tells enough
 CHUNKS = 2
 
 
+class Informed(NamedTuple):
+    """For m combinations, (m,) each. The first two are infinite where there are ENOUGH."""
+
+    subjects: Floats
+    dofs: Floats
+    lacking: Bools
+
+    @classmethod
+    def amply(cls, m: int) -> "Informed":
+        return cls(np.full(m, np.inf), np.full(m, np.inf), np.zeros(m, dtype=bool))
+
+
 @dataclass(frozen=True)
 class Support:
-    """The `weak` (t, k) combinations of ψ, each informed by `subjects` (t,), fewer than ENOUGH.
+    """The `weak` (t, k) combinations of ψ, with their ν, `subjects` (t,), and h, `leverages` (t,).
 
-    `working` (k, k) is ψ's covariance as the design has it. `uses_t` says whether the subjects
-    also set the degrees of freedom.
+    `working` (k, k) is ψ's covariance as the design has it. `uses_t` says whether the intervals
+    take their degrees of freedom from here.
     """
 
     weak: Floats
     subjects: Floats
+    leverages: Floats
     working: Floats
     uses_t: bool
 
     @classmethod
     def from_json(cls, stored: Json) -> "Support":
-        arrays = (np.array(stored[key], dtype=float) for key in ("weak", "subjects", "working"))
-        weak, subjects, working = arrays
-        return cls(weak, subjects, working, stored["uses_t"])
+        arrays = {key: np.array(value) for key, value in stored.items() if key != "uses_t"}
+        return cls(**arrays, uses_t=stored["uses_t"])
 
-    def subjects_for(self, weights: Floats) -> Floats:
-        """(m,), for any combinations (m, k); infinite where there are ENOUGH.
+    def of(self, weights: Floats) -> Informed:
+        """For any combinations (m, k).
 
-        A combination whose squared correlation with a weak one is ρ² owes that share of its
-        variance to the same ν subjects, and so is informed by about ν/ρ⁴.
+        One whose squared correlation with a weak one is ρ² owes that share of its variance to the
+        same ν subjects, and so is informed by about ν/ρ⁴.
         """
         own = ((weights @ self.working) * weights).sum(axis=1)
         theirs = ((self.weak @ self.working) * self.weak).sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = (weights @ self.working @ self.weak.T) ** 2 / np.outer(own, theirs)
-            subjects = np.fmin.reduce(self.subjects / shares**2, axis=1, initial=np.inf)
-        return np.where(subjects < ENOUGH, np.round(subjects, 1), np.inf)
+            each = np.nan_to_num(self.subjects / shares**2, nan=np.inf, posinf=np.inf)
+        each[each >= ENOUGH] = np.inf
+        dofs = np.maximum((each - self.subjects * self.leverages).min(axis=1), 1)
+        lacking = ((each < TOO_FEW) & (self.leverages > 1 / TOO_FEW)).any(axis=1)
+        return Informed(np.round(each.min(axis=1), 1), np.round(dofs, 1), lacking)
+
+
+class Bread(NamedTuple):
+    """An estimate's rows (k, p) of J⁻¹, and of its transpose, since J need not be symmetric."""
+
+    left: Floats
+    right: Floats
 
 
 def find_support(
-    system: System, bread: Floats, weights: Floats, thin: Bools, least: int, uses_t: bool
+    system: System, bread: Bread, weights: Floats, thin: Bools, least: int, uses_t: bool
 ) -> Support | None:
     """None if ENOUGH subjects inform each of the combinations `weights` (t, k) of ψ.
 
-    `bread` (k, p) turns scores into errors of ψ. The `thin` (t,) ones are known to have too few
-    subjects in one arm, and no modifier has fewer than `least` in any.
+    The `thin` (t,) ones are known to have too few subjects in one arm, and no modifier has fewer
+    than `least` in any.
     """
     sample = system.sample.thinned(CHUNKS) if least >= AMPLE_SUPPORT else system.sample
-    working, sums, squares = sample.total(
-        partial(_sums, system.equations, system.theta, bread, weights)
-    )
+    at = (system.equations, system.theta)
+    working, sums, squares = sample.total(partial(_variance_sums, *at, bread.left, weights))
     subjects = np.divide(sums**2, squares, out=np.full(len(sums), np.inf), where=squares > 0)
     subjects *= system.sample.n_subjects / sample.n_subjects
-    subjects[thin & (sums > 0)] = 1
-    weak = subjects < ENOUGH
-    return Support(weights[weak], subjects[weak], working, uses_t) if weak.any() else None
+    subjects[sums > 0] = np.minimum(subjects[sums > 0], system.most_subjects)
+    thin = thin & (sums > 0)
+    if not (weak := (subjects < ENOUGH) | thin).any():
+        return None
+    own = Bread(weights[weak] @ bread.left, weights[weak] @ bread.right)
+    information, products = sample.total(partial(_leverage_sums, *at, own))
+    leverages = np.clip(products / (sums[weak] * information), 0, 1)
+    leverages[thin[weak]] = 1
+    subjects = np.where(thin, np.minimum(subjects, TOO_FEW - 1), subjects)
+    return Support(weights[weak], subjects[weak], leverages, working, uses_t)
 
 
-def _sums(
-    equations: Equations, theta: Floats, bread: Floats, weights: Floats, block: Block
+def _pulls(rows: RowEquations, left: Floats) -> Floats:
+    """(N, t): the standard deviation that each row adds to each estimate."""
+    pulls = (left @ rows.instrument.T).T
+    return pulls * rows.spread()[:, None] if rows.spread else pulls
+
+
+def _variance_sums(
+    equations: Equations, theta: Floats, left: Floats, weights: Floats, block: Block
 ) -> tuple[Floats, Floats, Floats]:
     """The working covariance (k, k), and Σ vᵢ and Σ vᵢ², (t,) each."""
     rows = equations(block, theta)
-    pulls = (bread @ rows.instrument.T).T
-    if rows.spread:
-        pulls *= rows.spread()[:, None]
+    pulls = _pulls(rows, left)
     shares = subject_sums((weights @ pulls.T).T ** 2, rows.starts)
     return pulls.T @ pulls, shares.sum(axis=0), (shares**2).sum(axis=0)
+
+
+def _leverage_sums(
+    equations: Equations, theta: Floats, bread: Bread, block: Block
+) -> tuple[Floats, Floats]:
+    """Σ uᵢ and Σ uᵢvᵢ, (t,) each, where uᵢ is subject i's information about the estimate."""
+    rows = equations(block, theta)
+    both = (rows.instrument @ bread.left.T) * (rows.gradient() @ bread.right.T)
+    information = np.abs(subject_sums(both, rows.starts))
+    shares = subject_sums(_pulls(rows, bread.left) ** 2, rows.starts)
+    return information.sum(axis=0), (information * shares).sum(axis=0)

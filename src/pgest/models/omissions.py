@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Floats
+from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block, Sample
 from pgest.models.history import Extra, extra_matrix
 from pgest.numerics.distributions import chi_square_p
@@ -42,30 +42,49 @@ def failures(
 
     For columns z, the score Σ w·z·(y − p) is set against its variance net of the model's own
     scores. The variance by subject is too small when a response is rare in a column, and the
-    model's own when rows are dependent, so the larger p-value of the two is taken.
+    model's own when rows are dependent, so the larger p-value of the two is taken. The worst
+    suspect then counts as part of the model, so that the others are not blamed for it.
     """
     extras = [extra for suspect in suspects for extra in suspect.extras]
     if not extras:
         return []
-    m = len(extras)
-    score, information, *grams = sample.thinned(CHUNKS).total(partial(_sums, fitted, extras))
-    own = m + np.flatnonzero(independent_columns(information[m:, m:]))
-    net = np.eye(len(score))[:m]
-    net[:, own] = -np.linalg.solve(information[np.ix_(own, own)], information[own, :m]).T
-    variances = [net @ gram @ net.T for gram in grams]
-    is_new = np.diag(variances[0]) > ALREADY_IN * np.diag(grams[0])[:m]
-    p_value = partial(_p_value, net @ score, variances)
-    found, stop = [], 0
-    for suspect in suspects:
-        first, stop = stop, stop + len(suspect.extras)
-        at = first + np.flatnonzero(is_new[first:stop])
-        if suspect.singly:
-            each = {j: len(at) * p_value(np.array([j])) for j in at.tolist()}
-            if worst := [extras[j] for j in sorted(each, key=each.__getitem__) if each[j] < size]:
-                found.append((suspect._replace(extras=worst), min(each.values())))
-        elif len(at) and (p := p_value(at)) < size:
-            found.append((suspect, p))
+    sums = sample.thinned(CHUNKS).total(partial(_sums, fitted, extras))
+    edges = np.cumsum([0, *(len(suspect.extras) for suspect in suspects)])
+    waiting = {j: np.arange(edges[j], edges[j + 1]) for j in range(len(suspects))}
+    included, found = np.arange(len(extras), len(sums[0])), []
+    while waiting:
+        test = partial(_test, *_net_of(included, sums), size)
+        results = {j: test(at, suspects[j].singly) for j, at in waiting.items()}
+        worst = min(results, key=lambda j: results[j][0])
+        p_value, at = results[worst]
+        if p_value >= size:
+            break
+        found.append((suspects[worst]._replace(extras=[extras[j] for j in at]), p_value))
+        included = np.append(included, at)
+        del waiting[worst]
     return found
+
+
+def _net_of(included: Ints, sums: Sequence[Floats]) -> tuple[Floats, list[Floats], Bools]:
+    """Every column's score and its two variances, net of the `included`; and which are new."""
+    score, information, *grams = sums
+    own = included[independent_columns(information[np.ix_(included, included)])]
+    net = np.eye(len(score))
+    net[:, own] -= np.linalg.solve(information[np.ix_(own, own)], information[own]).T
+    variances = [net @ gram @ net.T for gram in grams]
+    return net @ score, variances, np.diag(variances[0]) > ALREADY_IN * np.diag(grams[0])
+
+
+def _test(
+    score: Floats, variances: list[Floats], is_new: Bools, size: float, at: Ints, singly: bool
+) -> tuple[float, Ints]:
+    """The p-value of the columns `at`, and those of them that are to blame."""
+    if not len(at := at[is_new[at]]):
+        return 1.0, at
+    if not singly:
+        return _p_value(score, variances, at), at
+    each = np.array([len(at) * _p_value(score, variances, one) for one in at[:, None]])
+    return float(each.min()), at[each < size]
 
 
 def _sums(
@@ -81,7 +100,7 @@ def _sums(
     return scores.sum(axis=0), information, by_model, scores.T @ scores
 
 
-def _p_value(score: Floats, variances: Sequence[Floats], at: np.ndarray) -> float:
+def _p_value(score: Floats, variances: Sequence[Floats], at: Ints) -> float:
     p_values = []
     for variance in variances:
         block = variance[np.ix_(at, at)]

@@ -107,7 +107,8 @@ def population_effects(
     effects = []
     for name, c, share, square in zip(contrasts, matrix, shares, squares, strict=True):
         error = np.sqrt(c @ covariance[:n_arms, :n_arms] @ c)
-        effects.append(PopulationEffect(name, c @ values[:n_arms], error, share**2 / square))
+        subjects = min(share**2 / square, system.most_subjects)
+        effects.append(PopulationEffect(name, c @ values[:n_arms], error, subjects))
     if should_agree:
         _compare(effects[0], matrix[0], values, covariance, warnings)
     return effects
@@ -118,10 +119,11 @@ def _compare(
 ) -> None:
     """`values` (2H,) are the augmented means, and then those of the predictions alone."""
     both = np.concatenate([c, -c])
-    difference, error = both @ values, np.sqrt(both @ covariance @ both)
+    difference = both @ values
     # With a constant propensity the two coincide, but for rounding and the penalty.
     if abs(difference) < effect.std_error / 2:
         return
+    error = np.sqrt(both @ covariance @ both)
     p_value = two_sided_p(np.array([difference / error]), max(effect.subjects - 1, 1))[0]
     if p_value < DIFFERENT:
         warnings.append(

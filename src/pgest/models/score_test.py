@@ -12,6 +12,7 @@ from pgest.numerics.linalg import inverse
 
 # Fitting shrinks a residual's variance by 1 − h, and (1 + h/2)² puts that back to first order.
 HALF_LEVERAGE = 0.5
+NEGLIGIBLE = 500  # subjects for each parameter, from which leverage is not worth a pass
 
 
 class ScoreTest(NamedTuple):
@@ -24,18 +25,22 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
     """T = S̃′(Σ S̃ᵢS̃ᵢ′)⁻¹S̃ for the m `tested` (p,) parameters, where S̃ is net of the others.
 
     In large samples T is χ² with m degrees of freedom. But it cannot pass the number of subjects,
-    n, and fitted residuals are too small. So if `corrected`, the S̃ᵢ are freed of their leverage,
-    and T/n is referred to Beta(m/2, (n − m)/2), which is Hotelling's test.
+    n, and fitted residuals are too small, by a factor c in variance. So if `corrected`, the test is
+    Hotelling's with that put back: T/(c·(n − T)) is referred to F(m, n − m)·m/(n − m).
     """
     n, m = system.sample.n_subjects, int(tested.sum())
     if n <= m + 1:
         raise EstimationError("There are no more subjects than candidates.", "")
     null = system.refit(~tested)
     bread = (np.eye(len(tested)) - null.jacobian @ null.inverse_jacobian())[tested]
-    sums = null.sums(HALF_LEVERAGE if corrected else 0)
+    sums = null.sums()
     precision = inverse(sums.covariance(bread, variance), "The scores' covariance", "")
     score = bread @ sums.score
     statistic = float(score @ precision @ score)
     if not corrected:
         return ScoreTest(statistic, m, chi_square_p(statistic, m))
-    return ScoreTest(statistic, m, beta_below(1 - statistic / n, (n - m) / 2, m / 2))
+    shrinkage = 1.0
+    if n < NEGLIGIBLE * len(tested):
+        shrinkage = float((precision * null.sums(HALF_LEVERAGE).covariance(bread, variance)).sum() / m)
+    rest = shrinkage * max(n - statistic, 0)
+    return ScoreTest(statistic, m, beta_below(rest / (rest + statistic), (n - m) / 2, m / 2))

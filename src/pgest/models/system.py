@@ -29,6 +29,7 @@ class System:
     `sampling` (d, d) is their covariance from the sampling of the subjects whom they average over.
     `narrow` gives the equations in some parameters (p,) alone, where that saves work. With
     `overfitted`, a nuisance model has so few subjects for its terms that leverage matters.
+    `most_subjects` bounds the number who in effect inform an estimate, where weights have a tail.
     """
 
     sample: Sample
@@ -45,6 +46,7 @@ class System:
     sampling: Floats | None = None
     narrow: Callable[[Bools], Equations] | None = None
     overfitted: bool = False
+    most_subjects: float = np.inf
 
     @property
     def score(self) -> Floats:

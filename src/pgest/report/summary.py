@@ -2,7 +2,6 @@
 
 from pgest.arrays import Json
 from pgest.errors import some
-from pgest.inference.support import TOO_FEW
 from pgest.models.targets import POPULATION_EFFECT
 from pgest.report.layout import (
     Heading,
@@ -177,8 +176,12 @@ def inference_parts(inference: Json) -> list[Part]:
         "normal",
         "band",
     ):
-        counts = inference["effective_subjects"].items()
-        if weak := [f"{name} ({n:.0f})" for name, n in counts if n >= TOO_FEW]:
+        counts, rows = (
+            inference["effective_subjects"],
+            [*inference["terms"], *inference["summaries"]],
+        )
+        given = [row["term"] for row in rows if row["lower"] is not None]
+        if weak := [f"{name} ({counts[name]:.0f})" for name in given if name in counts]:
             lines.append(
                 f"Student's t allows for the few subjects who in effect inform {some(weak)}."
             )

@@ -57,6 +57,7 @@ def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estim
         "theta": theta,
         "derived": [row.gradient for row in derived],
         "sampling": sampling,
+        "most_subjects": weighting.most_subjects(sample),
         "trend": vars(equations.trend),
         "weighting": weighting.to_json(),
     }
@@ -129,7 +130,7 @@ def _system(problem: Problem[MsmSpec], equations: MsmEquations, state: Json) -> 
     derived = np.reshape(state["derived"], (-1, k))
     sampling = None if state.get("sampling") is None else np.array(state["sampling"])
     return System(
-        problem.sample, equations, theta, k, every, ~every, derived=derived, sampling=sampling
+        problem.sample, equations, theta, k, every, ~every, derived=derived, sampling=sampling, most_subjects=state.get("most_subjects") or np.inf,
     )
 
 

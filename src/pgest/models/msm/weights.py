@@ -16,8 +16,9 @@ from pgest.models.nuisance_fit import fit_nuisance
 from pgest.models.schedule import Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import first_dependence
+from pgest.numerics.tails import subjects_under_tail
 from pgest.spec.msm import MsmSpec
-from pgest.subjects import previous, running_sums, to_rows, treated_before
+from pgest.subjects import previous, running_sums, subject_sums, to_rows, treated_before
 
 
 def baseline(block: Block, design: str) -> Floats:
@@ -87,6 +88,12 @@ class Weighting:
             parts.append(extra_matrix(own, block))
         return np.hstack(parts)
 
+    def most_subjects(self, sample: Sample) -> float:
+        """How many subjects can in effect inform an estimate, given the weights' tail."""
+        if self.bounds:
+            return np.inf
+        return subjects_under_tail(np.concatenate(sample.total(partial(_subject_weights, self))))
+
     def gather(self, sample: Sample) -> Floats:
         """The weights of all the rows whose outcome counts."""
         return np.concatenate(sample.total(partial(_used_weights, self)))
@@ -147,6 +154,13 @@ def ever_stops(sample: Sample) -> bool:
 
 def _stops(block: Block) -> int:
     return int((previous(block.treatment, block.starts) > block.treatment).sum())
+
+
+def _subject_weights(weighting: Weighting, block: Block) -> list[Floats]:
+    """The root mean square over each subject's rows whose outcome counts."""
+    weights = WeightRows(weighting, block).weights
+    squares, rows = (subject_sums(x, block.starts) for x in (weights**2, 1.0 * (weights > 0)))
+    return [np.sqrt(squares[rows > 0] / rows[rows > 0])]
 
 
 def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:
