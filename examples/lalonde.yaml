@@ -5,4 +5,3 @@ treatment: treat
 outcome: re78
 covariates: [age, educ, black, hisp, marr, nodegree, re74, re75, I(re74 == 0), I(re75 == 0)]
 contrast: [-1, 1]
-criterion: ipcp

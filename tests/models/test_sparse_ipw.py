@@ -59,7 +59,7 @@ def test_the_weighted_likelihood_lasso_matches_scikit_learn(gaussian):
 def test_ipcp_is_steins_divergence(gaussian, penalty, standardize):
     frame, spec, inverse = gaussian
     grouped = penalty == "group-lasso"
-    spec |= {"penalty": penalty, "standardize": standardize} | (
+    spec |= {"penalty": penalty, "standardize": standardize, "penalize": "arms"} | (
         {"contrast": None} if grouped else {}
     )
     x, mix = ones_and(frame, X4), np.eye(2) if grouped else np.array([[-1], [1]])
@@ -246,3 +246,113 @@ def test_a_separated_outcome_model_is_shrunk_and_said():
     crude = sm.Logit(frame.y, ones_and(frame, ["treat"])).fit(disp=0)  # the trial was randomized
     assert part(fitted)["treat"] == pytest.approx(crude.params.iloc[1], abs=0.08)
     assert table(fitted).std_error["treat"] == pytest.approx(crude.bse.iloc[1], rel=0.05)
+
+
+def baseline_response(frame, inverse, y):
+    """(N, H): m + t(y − m)/e, with m from least squares on the arms, z and the modifiers."""
+    z = frame[["z", *X4]].to_numpy()
+    gamma = np.linalg.lstsq(np.hstack([np.eye(2)[frame.a], z]), y)[0]
+    guess = gamma[:2] + (z @ gamma[2:])[:, None]
+    return guess + inverse * (y[:, None] - guess)
+
+
+def test_penalized_differences_match_scikit_learn(gaussian):
+    frame, spec, inverse = gaussian
+    x, each = frame[X4], baseline_response(frame, inverse, frame.y.to_numpy())
+    spec |= {"penalize": "differences"}
+    expected = whole(Lasso(0.25, tol=1e-14).fit(x, each @ [-1, 1]))[0]
+    np.testing.assert_allclose(part(fit(spec, frame)), expected, atol=1e-7)
+    # The deviation of two arms is their difference over √2, and their mean is not penalized.
+    both = arms(fit(spec, frame, contrast=None))
+    expected = whole(Lasso(0.25 * np.sqrt(2), tol=1e-14).fit(x, each @ [-1, 1]))[0]
+    np.testing.assert_allclose(both[1] - both[0], expected, atol=1e-7)
+    assert 0 < (expected == 0).sum() < 4
+    common = np.linalg.lstsq(ones_and(frame, X4), each.mean(axis=1))[0]
+    np.testing.assert_allclose(both.mean(axis=0), common, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"contrast": None}, {"contrast": None, "penalty": "elastic-net"}]
+)
+def test_ipcp_is_steins_divergence_through_the_baseline(gaussian, keys):
+    frame, spec, inverse = gaussian
+    frame["level"] = np.digitize(frame.x1, [-0.5, 0.5])
+    frame = frame.assign(x1=1.0 * (frame.level == 1), x2=1.0 * (frame.level == 2))
+    spec |= keys | {"penalize": "differences", "modifiers": ["C(level)", "x3", "x4"]}
+    mix = np.array([[-1], [1]]) if spec["contrast"] else np.eye(2)
+
+    def fitted(y):
+        result = fit(spec, frame.assign(y=y))
+        if spec["contrast"]:
+            return x @ part(result).to_numpy()[:, None]
+        return x @ arms(result).T
+
+    x, y = ones_and(frame, X4), frame.y.to_numpy()
+    here, divergence = fitted(y), 0.0
+    for step in np.eye(len(y)):
+        moved = (fitted(y + 1e-4 * step) - here) / 1e-4
+        divergence += (moved * (baseline_response(frame, inverse, step) @ mix)).sum()
+    result = fit(spec, frame)
+    assert "C(level)" in result.selected
+    assert result.path.ipcp_penalty[0] == pytest.approx(2 * divergence, rel=1e-4)
+    squares = ((baseline_response(frame, inverse, y) @ mix - here) ** 2).sum()
+    assert result.path.bic[0] == pytest.approx(squares + np.log(len(y)) * divergence, rel=1e-4)
+
+
+@pytest.mark.parametrize("criterion", ["ipic", "dric"])
+def test_the_optimism_of_differences_is_the_derivative_in_each_subjects_weight(criterion):
+    """The optimism is 2·Σ sᵢ′·∂β̂/∂wᵢ, with the weights' sum held fixed."""
+    frame, spec, _ = simulated("ninomiya-logit", n=45, H=3, beta=0.3)
+    spec |= {"criterion": criterion, "penalize": "differences", "weights": "w", "lambda": [0.7]}
+    spec |= {"inference": {"methods": []}}
+    fitted, n = fit(spec, frame.assign(w=1.0)), len(frame)
+
+    def own(result):
+        terms = part(result)
+        return terms[~terms.index.str.contains(" vs ")].to_numpy().reshape(3, 3)
+
+    x, inverse = ones_and(frame, X2), np.eye(3)[frame.a] / frame.filter(regex="^e").to_numpy()
+    errors = inverse * (frame[["y"]].to_numpy() - 10 * expit(x @ own(fitted).T))
+    total = 0.0
+    for i, step in enumerate(np.eye(n) - 1 / n):
+        moved = (own(fit(spec, frame.assign(w=1 + 1e-4 * step))) - own(fitted)) / 1e-4
+        total += errors[i] @ moved @ x[i]
+    assert fitted.selected  # so that a group's curvature counts
+    assert fitted.path[f"{criterion}_penalty"][0] == pytest.approx(2 * total, rel=1e-3)
+
+
+def test_the_sandwich_of_differences_stacks_the_baseline_and_keeps_dropped_terms_at_zero(gaussian):
+    frame, spec, _ = gaussian
+    keys = {"penalize": "differences", "contrast": None, "propensity": {"covariates": ["z"]}}
+    fitted = fit(spec | keys, frame, keep=["x1"], **{"lambda": [100]})
+    x, z = ones_and(frame, X4), ones_and(frame, ["z"])
+    t, y = np.eye(2)[frame.a], frame.y.to_numpy()
+    design = np.hstack([t, frame[["z", *X4]]])
+
+    def scores(theta):
+        untreated, effect, gamma, alpha = np.split(theta, [5, 7, 14])
+        e = expit(np.outer(z @ alpha, [-1, 1]))
+        guess = gamma[:2] + (design[:, 2:] @ gamma[2:])[:, None]
+        mean = (x @ untreated)[:, None] + np.outer(x[:, :2] @ effect, [0, 1])
+        errors = guess + t / e * (y[:, None] - guess) - mean
+        own = [x * errors.sum(axis=1)[:, None], x[:, :2] * errors[:, 1:]]
+        return np.hstack([*own, design * (y - design @ gamma)[:, None], z * (t - e)[:, 1:]])
+
+    nuisance = [sm.OLS(y, design).fit().params, sm.Logit(t[:, 1], z).fit(disp=0).params]
+    theta = np.concatenate([arms(fitted)[0], part(fitted)[["a", "a:x1"]], *nuisance])
+    np.testing.assert_allclose(scores(theta).mean(axis=0), 0, atol=1e-7)
+    errors = table(fitted, small_sample="none").std_error
+    names = ["a[0]", *(f"a[0]:{name}" for name in X4), "a", "a:x1"]
+    expected = np.sqrt(np.diag(numerical_sandwich(scores, theta)))[:7]
+    np.testing.assert_allclose(errors[names], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("keys", [{"contrast": None}, {"criterion": "dric"}])
+def test_a_stored_fit_of_differences_infers_as_it_did(gaussian, tmp_path, keys):
+    frame, spec, _ = gaussian
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    fitted = fit(spec | keys, tmp_path / "data.csv", penalize="differences")
+    fitted.save(tmp_path / "results")
+    loaded = pgest.load(tmp_path / "results", jobs=1)
+    pd.testing.assert_frame_equal(table(loaded, "onestep-full"), table(fitted, "onestep-full"))
+    assert loaded.summary["spec"]["penalize"] == "differences"

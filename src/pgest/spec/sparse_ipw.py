@@ -7,11 +7,11 @@ from pydantic import Field, model_validator
 from pgest.spec.base import PenalizedSpec, Positive, Probability, Propensity
 
 CRITERIA = {
-    "ipw": ("ipcp", "qicw"),
-    "likelihood": ("ipic", "qicw"),
-    "doubly-robust": ("dric", "aic", "qicw"),
+    "ipw": ("ipcp", "qicw", "bic"),
+    "likelihood": ("ipic", "qicw", "bic"),
+    "doubly-robust": ("dric", "aic", "qicw", "bic"),
 }
-"""What applies to each estimator, its default first."""
+"""What applies to each estimator, its own criterion first: `bic` is built on that one."""
 ROUNDING = 1e-3  # of probabilities and contrasts that were typed, such as 0.3333
 
 
@@ -30,7 +30,8 @@ class SparseIpwSpec(PenalizedSpec):
     correlation: Literal["independence"] = "independence"
     propensity: ArmPropensity = ArmPropensity()
     estimator: Literal["ipw", "likelihood", "doubly-robust"] | None = None
-    criterion: Literal["ipcp", "ipic", "aic", "dric", "qicw"] | None = None
+    criterion: Literal["ipcp", "ipic", "aic", "dric", "qicw", "bic"] | None = None
+    penalize: Literal["auto", "differences", "arms"] = "auto"
     penalty: Literal["lasso", "group-lasso", "elastic-net", "scad", "mcp", "none"] = "lasso"
     contrast: dict[str, float] | tuple[float, ...] | None = None
     lambda2: Positive = 0.5
@@ -48,14 +49,27 @@ class SparseIpwSpec(PenalizedSpec):
             return "likelihood"
         if self.family == "gaussian" and (self.contrast or self.penalty not in ("lasso", "none")):
             return "ipw"
-        return "likelihood" if self.criterion else "doubly-robust"
+        return "doubly-robust" if self.criterion in (None, "bic") else "likelihood"
+
+    @property
+    def used_penalize(self) -> str:
+        """`standardize: false` asks for the paper's estimators, which penalize the arms' slopes."""
+        if self.penalize != "auto":
+            return self.penalize
+        return "differences" if self.standardize else "arms"
 
     @property
     def used_criterion(self) -> str:
-        return self.criterion or CRITERIA[self.used_estimator][0]
+        if self.criterion:
+            return self.criterion
+        return "bic" if self.used_penalize == "differences" else CRITERIA[self.used_estimator][0]
 
     def implied_keys(self) -> dict[str, Any]:
-        return {"estimator": self.used_estimator, "criterion": self.used_criterion}
+        return {
+            "estimator": self.used_estimator,
+            "criterion": self.used_criterion,
+            "penalize": self.used_penalize,
+        }
 
     def allows_many_arms(self) -> bool:
         return True
@@ -85,7 +99,9 @@ class SparseIpwSpec(PenalizedSpec):
                 "penalty; use criterion: ipic, dric, aic or qicw"
             )
         if self.penalty == "elastic-net" and estimator != "ipw":
-            raise ValueError("the elastic net is for estimator: ipw; use criterion: ipcp or qicw")
+            raise ValueError(
+                "the elastic net is for estimator: ipw; use criterion: ipcp, qicw or bic"
+            )
         if self.penalty == "group-lasso" and estimator == "ipw" and self.contrast:
             raise ValueError("the group lasso joins the arms' own coefficients; remove contrast")
         if self.trials != 1 and self.family != "binomial":

@@ -2,6 +2,7 @@
 
 Every optimism is 2·tr(K⁻¹C) on the terms that are not 0: K is the curvature of the loss and the
 penalty, and C the covariance of the fit measure's score with the score that moves the estimate.
+The BIC multiplies the optimism of the estimator's own criterion by (log n)/2.
 """
 
 from dataclasses import dataclass
@@ -11,27 +12,40 @@ import numpy as np
 
 from pgest.arrays import Floats
 from pgest.errors import EstimationError
+from pgest.models.base import Problem
+from pgest.models.sparse_ipw.baseline import predictors, prognostic_columns
 from pgest.models.sparse_ipw.path import Point
 from pgest.models.sparse_ipw.rows import ArmRows, block_diagonal
 from pgest.numerics.glm import by_arm
 from pgest.numerics.linalg import first_dependence, inverse, solve_each, weighted_gram
 from pgest.numerics.sandwich import FEWER_TERMS
-from pgest.spec.sparse_ipw import SparseIpwSpec
+from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
 
 RESIDUAL_DF = 5
 
 
 @dataclass(frozen=True)
 class Criteria:
-    spec: SparseIpwSpec
+    problem: Problem[SparseIpwSpec]
     rows: ArmRows
 
+    @property
+    def spec(self) -> SparseIpwSpec:
+        return self.problem.spec
+
     def at(self, point: Point) -> dict[str, tuple[float, float]]:
-        """The fit and the optimism, for each criterion that applies."""
+        """The fit and the charge for it, for each criterion that applies."""
+        found = self._with_optimism(point)
+        fit, optimism = found[CRITERIA[self.spec.used_estimator][0]]
+        return found | {"bic": (fit, optimism * np.log(len(self.rows.x)) / 2)}
+
+    def _with_optimism(self, point: Point) -> dict[str, tuple[float, float]]:
+        project = point.basis.project_matrix
         rows, terms = self.rows, 2.0 * point.active.sum()
         if self.spec.used_estimator == "ipw":
             squares = float((rows.weights * (rows.response - rows.linear(point.beta)) ** 2).sum())
-            moved = self._noise if point.rescale is None else self._noise @ point.rescale
+            noise = project(self._noise)
+            moved = noise if point.rescale is None else noise @ point.rescale
             unit = self.sigma2 * (rows.equations.mix**2).sum(axis=0).mean()
             optimism = self.sigma2 * _trace(point, point.curvature, moved)
             return {"ipcp": (squares, optimism), "qicw": (squares / unit, terms)}
@@ -40,28 +54,33 @@ class Criteria:
         fit = -2 * float((weights * rows.family.loglik(rows.y, eta)).sum())
         scores = weights * (rows.y - mean)
         if self.spec.used_estimator == "likelihood":
-            own = self._covariance(scores, by_arm(scores * self.sigma2, rows.x))
+            own = project(self._covariance(scores, by_arm(scores * self.sigma2, rows.x)))
             return {"ipic": (fit, _trace(point, point.curvature, own)), "qicw": (fit, terms)}
         plain = self._covariance(scores, by_arm(rows.weights * (rows.response - mean), rows.x))
         stacked = plain + self._covariance(scores, self._from_nuisance)
         # The AIC takes the weighted likelihood's curvature in place of the estimator's own.
         swap = (rows.base * rows.inverse - rows.weights) * rows.family.variance(mean)
-        weighted = point.curvature + block_diagonal([(rows.x.T * w) @ rows.x for w in swap.T])
+        change = block_diagonal([(rows.x.T * w) @ rows.x for w in swap.T])
         return {
-            "dric": (fit, _trace(point, point.curvature, stacked)),
-            "aic": (fit, _trace(point, weighted, plain)),
+            "dric": (fit, _trace(point, point.curvature, project(stacked))),
+            "aic": (fit, _trace(point, point.curvature + project(change), project(plain))),
             "qicw": (fit, terms),
         }
 
     @cached_property
     def sigma2(self) -> float:
         """As given, or the residual variance of least squares on the covariates within each arm.
-        With too few subjects for that, the arms share their slopes.
+        With too few subjects for that, the arms share their slopes. Under `differences` the
+        modifiers count as covariates, if the subjects are enough for both.
         """
         if self.spec.family != "gaussian" or self.spec.sigma2:
             return self.spec.sigma2 or 1.0
         rows = self.rows
         z, y = rows.block.matrix("covariates"), rows.y[:, 0] - rows.y.mean()
+        if self.spec.used_penalize == "differences":
+            columns = prognostic_columns(self.problem, rows.block)
+            if columns is not None:
+                z = np.hstack([z[:, :1], predictors(rows.block, columns)])
         for x in (by_arm(rows.t, z), np.hstack([rows.t, z[:, 1:]])):
             if len(y) >= x.shape[1] + RESIDUAL_DF and not first_dependence(gram := x.T @ x):
                 residual = y - x @ np.linalg.solve(gram, y @ x)
@@ -92,14 +111,19 @@ class Criteria:
     def _noise(self) -> Floats:
         """(P, P): the covariance of Σ x·ỹ over σ², given the assignments.
 
-        The printed form replaces t/e² by its mean 1/e, as if the selection did not depend on t.
+        Σ x·ỹ is L′y for loadings L (N, P), directly and through what y is measured from, so this is
+        L′L. The printed form replaces t/e² by its mean 1/e, as if the selection did not depend
+        on t.
         """
         rows, mix = self.rows, self.rows.equations.mix
         if self.spec.ipcp_form == "printed":
             weights = rows.base**2 * (1 / rows.e) @ mix**2
             return block_diagonal([weighted_gram(rows.x, w) for w in weights.T])
         loadings = by_arm(rows.base * rows.inverse @ mix, rows.x)
-        if self.spec.standardize:  # the origin is the outcome's mean, which is noisy too
+        if rows.equations.baseline is not None:
+            design, gram, cross = rows.baseline_terms(rows.equations.baseline, np.ones(len(rows.x)))
+            loadings += design @ np.linalg.solve(gram, cross.T)
+        elif self.spec.standardize:  # the origin is the outcome's mean, which is noisy too
             loadings += by_arm(rows.base * (1 - rows.inverse) @ mix, rows.x).mean(axis=0)
         return loadings.T @ loadings
 

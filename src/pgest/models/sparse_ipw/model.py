@@ -1,5 +1,8 @@
 """`model: sparse-ipw`, from a problem to an estimate, and from a stored fit to its equations."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
@@ -8,60 +11,94 @@ from pgest.models import grid
 from pgest.models.base import Estimate, LambdaPath, Model, Problem
 from pgest.models.identify import candidate_terms
 from pgest.models.sparse_ipw import checks
+from pgest.models.sparse_ipw.baseline import Baseline
+from pgest.models.sparse_ipw.coordinates import Basis, Coordinates
 from pgest.models.sparse_ipw.criteria import Criteria
 from pgest.models.sparse_ipw.nuisance import ArmModels
-from pgest.models.sparse_ipw.path import Penalty
+from pgest.models.sparse_ipw.path import penalized_path
 from pgest.models.sparse_ipw.rows import ArmEquations, ArmRows
-from pgest.models.sparse_ipw.terms import arm_targets, comparisons, contrast_of
+from pgest.models.sparse_ipw.terms import arm_targets, comparisons
 from pgest.models.system import System
+from pgest.models.targets import Comparison
 from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
 
-NAMES = {"ipcp": "IPCp", "ipic": "IPIC", "aic": "AIC", "dric": "DRIC", "qicw": "QICw"}
+NAMES = {"ipcp": "IPCp", "ipic": "IPIC", "aic": "AIC", "dric": "DRIC", "qicw": "QICw", "bic": "BIC"}
+
+
+class Fits(NamedTuple):
+    """The fits at L values of λ. One that has not converged is NaN, with nothing active."""
+
+    lambdas: Floats  # (L,)
+    theta: Floats  # (L, P)
+    active: Bools  # (L, P)
+    selected: Bools  # (L, k), the modifiers' columns
+    parts: dict[str, Floats]  # (L, 2), each criterion's fit and its charge
+
+    @property
+    def converged(self) -> Bools:
+        return np.asarray(np.isfinite(self.theta[:, 0]))
+
+    @property
+    def values(self) -> dict[str, Floats]:
+        return {name: part.sum(axis=1) for name, part in self.parts.items()}
 
 
 def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) -> Estimate:
     spec, block = problem.spec, problem.sample.whole()
     checks.require_arms(problem, block)
+    coordinates = Coordinates.of(problem)
     models = ArmModels.fit(problem, block, warnings)
-    origin = float(block.outcome.mean()) * spec.standardize
-    rows = ArmRows(_equations(problem, models, origin), block)
+    origin = float(block.outcome.mean()) if spec.standardize else 0.0
+    baseline = None
+    if spec.used_estimator == "ipw" and spec.used_penalize == "differences":
+        baseline = Baseline.fit(problem, block, warnings)
+    equations = _equations(spec, coordinates, models, origin, baseline)
+    rows = ArmRows(equations, block)
     checks.require_probabilities(problem, rows, warnings)
-    criteria = Criteria(spec, rows)
-    lambdas, beta, active, parts = _path(problem, criteria)
-    converged, values = np.isfinite(beta[:, 0]), {n: part.sum(axis=1) for n, part in parts.items()}
-    grid.warn_unconverged(lambdas, converged, "", warnings)
-    index, k = grid.lowest(values[spec.used_criterion], converged), rows.x.shape[1]
-    by_arm = active.reshape(len(lambdas), -1, k)
-    own_grid = isinstance(spec.lambda_, tuple)
-    slopes = by_arm[index][:, candidate_terms(problem.sample.designs) >= 0]
-    grid.warn_at_grid_end(lambdas, index, slopes.ravel(), own_grid, warnings)
-    terms = problem.sample.designs["modifiers"].term_of_column
-    counts, df = grid.count_selected(by_arm.max(axis=1), terms), active.sum(axis=1) * 1.0
-    columns = grid.path_columns(lambdas, np.where(converged, df, np.nan), counts, converged, values)
-    columns |= {f"{name}_penalty": part[:, 1].tolist() for name, part in parts.items()}
-    state = {"beta": beta[index], "active": active[index], "models": vars(models), "origin": origin}
-    details = {"sigma2": criteria.sigma2} if spec.family == "gaussian" else {}
-    choices = _choices(problem, lambdas, by_arm, values) if len(lambdas) > 1 else None
+    criteria = Criteria(problem, rows)
+    fits = _fits(criteria, coordinates, warnings)
+    index = _choose(problem, coordinates, fits, warnings)
+    theta, active = fits.theta[index], fits.active[index]
+    state = {
+        "beta": theta,
+        "active": active,
+        "basis": coordinates.arms,
+        "models": vars(models),
+        "origin": origin,
+        "baseline": None if baseline is None else vars(baseline),
+    }
+    mean_row = block.weights @ rows.x / block.weights.sum()
+    compared = comparisons(problem, coordinates)
+    tables = {}
+    if len(fits.lambdas) > 1:
+        tables["What each criterion would select"] = _choices(problem, fits)
     return Estimate(
-        beta[index],
-        arm_targets(problem, by_arm[index], block.weights @ rows.x / block.weights.sum()),
+        theta,
+        arm_targets(problem, coordinates, active.reshape(-1, len(mean_row)), mean_row),
         models.coefficients(problem),
         state,
         restore(problem, state),
-        float(lambdas[index]),
-        LambdaPath(columns, beta, spec.used_criterion),
-        details,
-        _notes(problem, by_arm.shape[1]),
-        {"What each criterion would select": choices} if choices else {},
+        float(fits.lambdas[index]),
+        LambdaPath(_path_columns(problem, fits), fits.theta, spec.used_criterion),
+        {"sigma2": criteria.sigma2} if spec.family == "gaussian" else {},
+        _notes(spec, coordinates, compared),
+        tables,
         checks.diagnose(problem, rows, warnings) if diagnose else {},
-        comparisons(problem, by_arm.shape[1]),
+        compared,
     )
 
 
 def restore(problem: Problem[SparseIpwSpec], state: Json) -> System:
-    equations = _equations(problem, ArmModels.from_json(state["models"]), state["origin"])
-    beta, active = np.array(state["beta"]), np.array(state["active"])
-    return System(problem.sample, equations, beta, len(beta), active, np.zeros_like(active))
+    """`beta` holds the effects θ. A state of the first release has no `basis` or `baseline`."""
+    coordinates = Coordinates.of(problem)
+    if "basis" in state:
+        coordinates = replace(coordinates, arms=np.array(state["basis"]))
+    baseline = Baseline.from_json(state["baseline"]) if state.get("baseline") else None
+    models = ArmModels.from_json(state["models"])
+    equations = _equations(problem.spec, coordinates, models, state["origin"], baseline)
+    theta, active = np.array(state["beta"]), np.array(state["active"])
+    candidate = coordinates.candidates(problem)
+    return System(problem.sample, equations, theta, len(theta), active, candidate)
 
 
 def describe(spec: SparseIpwSpec) -> str:
@@ -76,56 +113,99 @@ def describe(spec: SparseIpwSpec) -> str:
     return f"{kind} ({penalty.replace('-', ' ')}, by {NAMES[spec.used_criterion]})"
 
 
-def _equations(problem: Problem[SparseIpwSpec], models: ArmModels, origin: float) -> ArmEquations:
-    spec, contrast = problem.spec, contrast_of(problem)
-    mix: Floats = np.eye(len(problem.sample.arms))
-    if contrast is not None and spec.used_estimator == "ipw":
-        mix = contrast[:, None]
-    return ArmEquations(models, spec.used_estimator, spec.family, spec.fixed_trials(), mix, origin)
+def _equations(
+    spec: SparseIpwSpec,
+    coordinates: Coordinates,
+    models: ArmModels,
+    origin: float,
+    baseline: Baseline | None,
+) -> ArmEquations:
+    return ArmEquations(
+        models,
+        spec.used_estimator,
+        spec.family,
+        spec.fixed_trials(),
+        coordinates.mix,
+        Basis(coordinates.arms),
+        origin,
+        baseline,
+    )
 
 
-def _path(
-    problem: Problem[SparseIpwSpec], criteria: Criteria
-) -> tuple[Floats, Floats, Bools, dict[str, Floats]]:
-    """λ (L,), β and its support (L, P), and each criterion's fit and optimism (L, 2)."""
-    penalty = Penalty.of(problem, criteria.rows)
-    lambdas, points = penalty.path(problem)
-    beta = np.full((len(lambdas), len(penalty.order)), np.nan)
-    active = np.zeros(beta.shape, dtype=bool)
+def _fits(criteria: Criteria, coordinates: Coordinates, warnings: list[str]) -> Fits:
+    problem, rows = criteria.problem, criteria.rows
+    lambdas, points = penalized_path(problem, rows, coordinates, warnings)
+    theta = np.full((len(lambdas), len(coordinates.arms) * rows.x.shape[1]), np.nan)
+    active = np.zeros(theta.shape, dtype=bool)
     names = CRITERIA[problem.spec.used_estimator]
     parts: dict[str, Floats] = {name: np.full((len(lambdas), 2), np.nan) for name in names}
     for j, point in enumerate(points):
         if point is not None:
-            beta[j] = point.beta + 0.0
+            theta[j] = point.basis.effects(point.psi) + 0.0
             active[j] = point.active
             for name, pair in criteria.at(point).items():
                 parts[name][j] = pair
-    return lambdas, beta, active, parts
+    return Fits(lambdas, theta, active, coordinates.selected(active), parts)
 
 
-def _choices(
-    problem: Problem[SparseIpwSpec], lambdas: Floats, active: Bools, values: dict[str, Floats]
-) -> Columns:
+def _choose(
+    problem: Problem[SparseIpwSpec], coordinates: Coordinates, fits: Fits, warnings: list[str]
+) -> int:
+    """The position of the λ that the spec's criterion prefers."""
+    grid.warn_unconverged(fits.lambdas, fits.converged, "", warnings)
+    index = grid.lowest(fits.values[problem.spec.used_criterion], fits.converged)
+    slopes = coordinates.candidates(problem)
+    if problem.spec.used_penalize == "arms":
+        slopes = np.tile(candidate_terms(problem.sample.designs) >= 0, len(coordinates.arms))
+    own_grid = isinstance(problem.spec.lambda_, tuple)
+    grid.warn_at_grid_end(fits.lambdas, index, fits.active[index, slopes], own_grid, warnings)
+    return index
+
+
+def _path_columns(problem: Problem[SparseIpwSpec], fits: Fits) -> Columns:
+    counts = grid.count_selected(fits.selected, problem.sample.designs["modifiers"].term_of_column)
+    df = np.where(fits.converged, fits.active.sum(axis=1), np.nan)
+    columns = grid.path_columns(fits.lambdas, df, counts, fits.converged, fits.values)
+    return columns | {f"{name}_penalty": part[:, 1].tolist() for name, part in fits.parts.items()}
+
+
+def _choices(problem: Problem[SparseIpwSpec], fits: Fits) -> Columns:
     design = problem.sample.designs["modifiers"]
-    best = {n: grid.lowest(v, np.isfinite(v)) for n, v in values.items() if np.isfinite(v).any()}
-    chosen = (np.unique(design.term_of_column[active[j].any(axis=0)])[1:] for j in best.values())
+    best = {
+        name: grid.lowest(values, np.isfinite(values))
+        for name, values in fits.values.items()
+        if np.isfinite(values).any()
+    }
+    chosen = (np.unique(design.term_of_column[fits.selected[j]])[1:] for j in best.values())
     return {
         "criterion": list(best),
-        "lambda": lambdas[list(best.values())].tolist(),
-        "coefficients": [int(active[j].sum()) for j in best.values()],
+        "lambda": fits.lambdas[list(best.values())].tolist(),
+        "coefficients": [int(fits.active[j].sum()) for j in best.values()],
         "modifiers": [some([design.terms[t] for t in own], 12) or "none" for own in chosen],
     }
 
 
-def _notes(problem: Problem[SparseIpwSpec], n_fits: int) -> list[str]:
-    name, compared = problem.spec.treatment.column, comparisons(problem, n_fits)
-    scale = {"gaussian": "mean", "poisson": "log mean", "binomial": "log odds"}[problem.spec.family]
-    notes = [f"'{name}[arm]' and its terms give the {scale} under that arm."] * (n_fits > 1)
+def _notes(spec: SparseIpwSpec, coordinates: Coordinates, compared: list[Comparison]) -> list[str]:
+    name, by_arm = spec.treatment.column, len(coordinates.arms) > 1
+    scale = {"gaussian": "mean", "poisson": "log mean", "binomial": "log odds"}[spec.family]
+    notes = []
+    if by_arm:
+        notes.append(f"'{name}[arm]' and its terms give the {scale} under that arm.")
     if len(compared) == 1:
         notes.append(f"'{name}' and its terms set {compared[0].arm} against {compared[0].against}.")
-    if problem.spec.penalty not in ("none", "scad", "mcp"):
+    if spec.penalty != "none" and spec.used_penalize == "arms":
+        notes.append(
+            "With penalize: arms, a selected term predicts the outcome under some arm, and need "
+            "not modify the effect. To select modifiers, use penalize: differences."
+        )
+    elif spec.penalty != "none" and by_arm:
+        notes.append(
+            "A term is selected if the effect differs with it. One that is not may still predict "
+            "the outcome, and so have a slope under each arm."
+        )
+    if spec.penalty not in ("none", "scad", "mcp"):
         notes.append("The penalty shrinks the estimates towards 0, and their intervals with them.")
     return notes
 
 
-MODEL = Model(fit, restore, ("sandwich", "bootstrap"), describe)
+MODEL = Model(fit, restore, ("sandwich", "onestep-full", "bootstrap"), describe)

@@ -2,11 +2,12 @@
 
 With t the arms' indicators, e their probabilities and μ̂ the outcome models:
 
-ipw            v = 1      ỹ = t·y/e, or its contrast over the arms (G = 1)
+ipw            v = 1      ỹ = m + t·(y − m)/e, or its contrast over the arms (G = 1)
 likelihood     v = t/e    ỹ = y
 doubly-robust  v = 1      ỹ = μ̂ + t·(y − μ̂)/e
 
-The last holds because a canonical log-likelihood is linear in y. β (G·k,) is by arm, then column.
+The last holds because a canonical log-likelihood is linear in y. The m of `ipw` is a constant or
+the baseline fit. β (G·k,) is by arm, then column.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ import numpy as np
 from pgest.arrays import Floats
 from pgest.data.sample import Block
 from pgest.models.logistic import slope_ridge
+from pgest.models.sparse_ipw.baseline import Baseline, predictors
+from pgest.models.sparse_ipw.coordinates import Basis
 from pgest.models.sparse_ipw.nuisance import ArmModels, indicators, shares
 from pgest.numerics import glm
 from pgest.numerics.linalg import weighted_gram
@@ -26,26 +29,33 @@ from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 
 @dataclass(frozen=True)
 class ArmEquations:
-    """`mix` (H, G) is the contrast, or the identity. `ipw` measures y from `origin`."""
+    """`mix` (H, G) is the contrast, or the identity. `basis` gives β from the effects θ.
+
+    `ipw` measures y from `baseline`, or without one from `origin`.
+    """
 
     models: ArmModels
     estimator: str
     family: str
     trials: int
     mix: Floats
+    basis: Basis
     origin: float
+    baseline: Baseline | None
 
-    def __call__(self, block: Block, beta: Floats) -> RowEquations:
+    def __call__(self, block: Block, theta: Floats) -> RowEquations:
         """Each subject has a row for each GLM."""
         rows, size = ArmRows(self, block), self.mix.shape[1]
-        mean = rows.mean(beta)
-        instrument = glm.by_arm(np.tile(np.eye(size), (len(mean), 1)), np.repeat(rows.x, size, 0))
+        mean = rows.mean(self.basis.expand(theta))
+        runs = np.tile(self.basis.arms, (len(mean), 1))
+        instrument = glm.by_arm(runs, np.repeat(rows.x, size, 0))
+        nuisance = rows.nuisance_terms(mean)
         return RowEquations(
             size * block.starts,
             instrument,
             (rows.weights * (rows.response - mean)).ravel(),
             lambda: instrument * (rows.weights * rows.family.variance(mean)).reshape(-1, 1),
-            rows.nuisance_terms(mean),
+            nuisance._replace(cross=self.basis.project(nuisance.cross.T).T),
         )
 
 
@@ -69,6 +79,8 @@ class ArmRows:
     @cached_property
     def guess(self) -> Floats:
         """(N, H): what stands for the outcome under the arms that were not received."""
+        if self.equations.baseline is not None:
+            return self.equations.baseline.predict(self.block)
         if not len(gamma := self.equations.models.gamma):
             return np.full(self.t.shape, self.equations.origin)
         return self.family.mean(self.block.matrix("covariates") @ gamma.T)
@@ -92,6 +104,9 @@ class ArmRows:
         """For the scores x·v·(ỹ − μ), at the means μ (N, G)."""
         models, n = self.equations.models, len(self.x)
         parts = [self._outcome_terms(arm) for arm in range(len(models.gamma))]
+        if self.equations.baseline is not None:
+            residual = (self.t * (self.y - self.guess)).sum(axis=1)
+            parts.append(self.baseline_terms(self.equations.baseline, residual))
         if not models.known:
             z, w = self.block.matrix("propensity"), self.block.weights
             slopes = glm.by_arm((self.t - self.e)[:, 1:], z)  # of the log of the own arm's e
@@ -107,6 +122,21 @@ class ArmRows:
                 )
             )
         return NuisanceTerms.join(parts, n, mean.shape[1] * self.x.shape[1])
+
+    def baseline_terms(self, baseline: Baseline, residual: Floats) -> NuisanceTerms:
+        """The baseline's equations Σ w·D·residual = 0, for D (N, H + q) and a residual (N,).
+
+        Under arm h the fit is D_h·γ, so the cross term is Σ_h mix_h ⊗ Σ w·(1 − t_h/e_h)·x·D_h′.
+        """
+        z, w, mix = predictors(self.block, baseline.columns), self.base[:, 0], self.equations.mix
+        design, unseen = np.hstack([self.t, z]), self.base * (1 - self.inverse)
+        by_level = glm.by_arm(mix, unseen.T @ self.x).T
+        by_slope = glm.by_arm(unseen @ mix, self.x).T @ z
+        return NuisanceTerms(
+            design * (w * residual)[:, None],
+            weighted_gram(design, w),
+            np.hstack([by_level, by_slope]),
+        )
 
     def _outcome_terms(self, arm: int) -> NuisanceTerms:
         z, base, guess = self.block.matrix("covariates"), self.base[:, 0], self.guess[:, arm]
