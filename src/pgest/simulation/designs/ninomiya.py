@@ -6,14 +6,14 @@ optimism that it estimates. That is computed here from its definition, not from 
 
 import json
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from pgest.analysis import Analysis, Resources
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Floats, Ints, Json
 from pgest.data.files.memory import array_source
 from pgest.numerics.glm import FAMILIES, expit
 from pgest.simulation.designs.base import Columns, Design, Simulated, terms_of
@@ -26,9 +26,26 @@ ROLES = {"model": "sparse-ipw", "treatment": "a", "outcome": "y", "covariates": 
 
 
 class GaussianParameters(Section):
+    """`sigma2` is what the spec is given: the true 1, or an estimate from the full fit."""
+
     n: int = Field(default=120, ge=2, le=10**6)
     p: int = Field(default=8, ge=4, le=200, multiple_of=4)
     theta: float = Field(default=0.2, ge=-100, le=100)
+    sigma2: Literal["known", "full-fit"] = "known"
+
+    @model_serializer(mode="wrap")
+    def _with_sigma2_if_given(self, serialize: SerializerFunctionWrapHandler) -> Json:
+        """The dumped parameters seed a study's data, so an unused option must stay out of them."""
+        dumped: Json = serialize(self)
+        if "sigma2" not in self.model_fields_set:
+            del dumped["sigma2"]
+        return dumped
+
+    @model_validator(mode="after")
+    def _full_fit_has_residuals(self) -> Self:
+        if self.sigma2 == "full-fit" and self.n <= self.p + 1:
+            raise ValueError("sigma2: full-fit needs n above p + 1; raise n")
+        return self
 
 
 class LogitParameters(Section):
@@ -80,9 +97,21 @@ def _gaussian(p: GaussianParameters, rng: Generator) -> Simulated:
     slopes = np.outer([1, -1], p.theta * (np.arange(p.p) < p.p // 2))
     a = _draw_arms(e, rng)
     mean = (x * slopes[a]).sum(axis=1) + z
-    columns = {"a": a, "y": mean + rng.standard_normal(p.n), "z": z}
-    own = {"contrast": [-1, 1], "criterion": "ipcp", "sigma2": 1, "standardize": False}
-    return _simulated(columns, x, e, own, slopes, mean)
+    y = mean + rng.standard_normal(p.n)
+    sigma2 = _full_fit_variance(x, a, y, e) if p.sigma2 == "full-fit" else 1
+    own: Json = {"contrast": [-1, 1], "criterion": "ipcp", "sigma2": sigma2, "standardize": False}
+    return _simulated({"a": a, "y": y, "z": z}, x, e, own, slopes, mean)
+
+
+def _full_fit_variance(x: Floats, a: Ints, y: Floats, e: Floats) -> float:
+    """RSS/Σ(1/e), summed over the subjects and both arms, for x (N, p), a and y (N,) and e (N, 2).
+
+    The RSS is that of least squares of the contrast of t·y/e on an intercept and all of x.
+    """
+    response = y * (np.eye(2)[a] / e @ [-1, 1])
+    design = np.column_stack([np.ones(len(x)), x])
+    residual = response - design @ np.linalg.lstsq(design, response)[0]
+    return float(residual @ residual / (1 / e).sum())
 
 
 def _logit(p: LogitParameters, rng: Generator) -> Simulated:
