@@ -16,8 +16,8 @@ from pgest.errors import EstimationError, InputError
 from pgest.inference.base import Request
 from pgest.inference.run import infer, require_method
 from pgest.models.base import Problem
+from pgest.models.joined_terms import with_joined_terms_fittable
 from pgest.models.registry import find_model
-from pgest.models.screen import without_redundant_terms
 from pgest.models.system import System
 from pgest.models.targets import Comparison, PopulationEffect, Target
 from pgest.results.build import build_results, spec_with_defaults
@@ -86,7 +86,7 @@ class Analysis:
         warnings = idle_key_warnings(spec)
         with use_workers(resources.jobs, resources.scheduler):
             problem, source = read_problem(spec, data, resources, warnings)
-            estimate = model.fit(without_redundant_terms(problem), warnings, diagnose)
+            estimate = model.fit(with_joined_terms_fittable(problem, warnings), warnings, diagnose)
             problem = estimate.problem or problem
             results = build_results(problem, estimate, model.describe(spec), source, warnings)
             analysis = cls(results, problem.spec, resources)

@@ -17,7 +17,8 @@ from pgest.terms.syntax import parse, term_error, walk
 class Plan:
     """`roles` gives the file's column for each spec key that names one, such as "outcome".
 
-    `factors` has, for each variable, the first factor that is made of it. `outcome` is set where
+    `factors` has, for each variable, the first factor that is made of it. The first `own_covariates`
+    terms of the covariates are the spec's, and the modifiers add the rest. `outcome` is set where
     the outcome is computed, as log(cost) is. With `first_release`, rows are chosen as pgest 0.1.0
     chose them, for a fit that it stored.
     """
@@ -26,6 +27,7 @@ class Plan:
     roles: dict[str, str]
     lists: dict[str, list[Term]]
     factors: dict[str, Factor]
+    own_covariates: int
     outcome: Factor | None = None
     first_release: bool = False
 
@@ -88,7 +90,8 @@ def make_plan(spec: Spec, source: Source, first_release: bool = False) -> Plan:
             factors.setdefault(factor.variable, factor)
     if outcome and not spec.follows_initiation():
         _require_outcome_unknown(outcome, list(factors.values()))
-    return Plan(spec, roles, lists, factors, outcome, first_release)
+    own = expand_lists({"covariates": spec.covariates}, source.columns, source.resolve)
+    return Plan(spec, roles, lists, factors, len(own["covariates"]), outcome, first_release)
 
 
 def _computed_outcome(spec: Spec, source: Source) -> Factor | None:

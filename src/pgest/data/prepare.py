@@ -85,6 +85,7 @@ def prepare(
     summary = _describe(plan, read, mask, starts, roles) | {
         "final_outcome": final is not None,
         "spreads": spreads(designs["modifiers"], variables.arrays, sample.n_rows),
+        "own_covariates": plan.own_covariates,
         "text_columns": text_columns,
         "designs": {name: design.to_json() for name, design in designs.items()},
     }

@@ -179,9 +179,10 @@ def _warn_of_dropped_terms(
 ) -> None:
     dropped = [t for t in targets if t.kind == "term" and not t.selected]
     main = targets[0].weights
+    first = np.flatnonzero(main)[0]
     for target in own:
         # A combination leans on a modifier unless that stays at zero, or at its mean.
-        at_zero = np.isclose(target.weights, main * (target.weights[0] / main[0] if main[0] else 0))
+        at_zero = np.isclose(target.weights, main * target.weights[first] / main[first])
         leans = ~at_zero & (target.weights != 0)
         if names := [t.name for t in dropped if t.weights[leans].any()]:
             warnings.append(

@@ -43,6 +43,6 @@ def correction(system: System, wanted: str, automatic: str | None = None) -> Cor
 
 def leverage_matters(system: System, support: Support | None) -> bool:
     """Whether few subjects inform some term, or the outcome is modelled on few rows a term."""
-    if support is not None and support.subjects.min() < FEW:
+    if support is not None and support.leverages.max() > 1 / FEW:
         return True
     return system.overfitted or system.sample.n_rows < SUBJECTS_PER_TERM * system.active.sum()

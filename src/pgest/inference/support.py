@@ -22,7 +22,7 @@ from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import subject_sums
 
 ENOUGH = 50  # subjects, from which a normal quantile serves
-FEW = 20  # below this, leverage matters too
+FEW = 20  # below this, a normal quantile is far off, and a leverage above its inverse matters
 TOO_FEW = 4  # below this, and with a leverage above its inverse, there is no interval
 AMPLE_SUPPORT = 2_000  # with so many for each modifier, a part of a large sample tells enough
 CHUNKS = 2

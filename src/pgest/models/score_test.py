@@ -41,6 +41,8 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
         return ScoreTest(statistic, m, chi_square_p(statistic, m))
     shrinkage = 1.0
     if n < NEGLIGIBLE * len(tested):
-        shrinkage = float((precision * null.sums(HALF_LEVERAGE).covariance(bread, variance)).sum() / m)
+        shrinkage = float(
+            (precision * null.sums(HALF_LEVERAGE).covariance(bread, variance)).sum() / m
+        )
     rest = shrinkage * max(n - statistic, 0)
     return ScoreTest(statistic, m, beta_below(rest / (rest + statistic), (n - m) / 2, m / 2))

@@ -1,24 +1,21 @@
 """Terms that the data cannot inform: set aside or pooled before the fit, and counted."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints
+from pgest.arrays import Floats, Ints
 from pgest.data.sample import Block, Sample
 from pgest.errors import some
 from pgest.models.base import Problem
+from pgest.models.holders import Holders, Informative
 from pgest.models.logistic import design_gram
 from pgest.numerics.linalg import first_dependence, independent_columns
-from pgest.terms.bases import Categories
-from pgest.terms.design import Design
 
 P = TypeVar("P", bound=Problem[Any])
-Informative = Callable[[Block], Bools]
-"""The rows (N,) on which the arms are compared."""
 
 FEW_SUBJECTS = 5  # in an arm, for a candidate to enter a selection
 ROWS_PER_COLUMN = 2  # with fewer in an arm, dependence comes from the data's width
@@ -26,96 +23,7 @@ RARE = 0.01  # of the subjects
 GRAM_CHUNKS = 2
 
 
-class Support(NamedTuple):
-    """How many subjects inform each of a design's c columns, in each arm and then in all.
-
-    A subject informs a column by having a value other than the commoner of its two extremes, so an
-    indicator is informed by those who have its rarer value. `columns` (H + 1, c) are the design's,
-    and `references` (H + 1,) each, by term, the indicators of the factors' reference levels.
-    """
-
-    columns: Ints
-    references: dict[int, Ints]
-    subjects: Ints  # (H + 1,), all who have an informative row there
-    rows: Ints  # (H + 1,)
-
-    @classmethod
-    def of(cls, sample: Sample, name: str, informative: Informative) -> "Support":
-        design = sample.designs[name]
-        factors = [j for j, term in enumerate(design.coded) if _is_factor(design, j)]
-        sums = np.zeros((len(design.columns), len(factors)))
-        for column, term in zip(sums.T, factors, strict=True):
-            column[:] = design.scale * (design.term_of_column == term)
-        extremes = partial(_extremes, name, sums, len(sample.arms), informative)
-        ends, others, subjects, rows = np.moveaxis(np.array(sample.total(extremes)), 1, 0)
-        # In a block that does not reach the extreme, every subject is away from it.
-        counts = np.where(ends <= ends.min(axis=0) + 1e-9, others, subjects).sum(axis=0).min(axis=1)
-        counts, width = counts.astype(int), len(design.columns)
-        references = dict(zip(factors, counts[:, width:].T, strict=True))
-        sizes = (total.sum(axis=0)[:, 0, 0].astype(int) for total in (subjects, rows))
-        return cls(counts[:, :width], references, *sizes)
-
-    def commonest(self, design: Design, term: int) -> int:
-        """The column of a factor that most subjects inform."""
-        return int(np.where(design.term_of_column == term, self.columns[-1], -1).argmax())
-
-
-def _is_factor(design: Design, term: int) -> bool:
-    factors = design.coded[term].factors
-    is_categorical = len(factors) == 1 and isinstance(factors[0].basis, Categories)
-    return is_categorical and len(design.coded[term].columns) > 1
-
-
-def _extremes(
-    name: str, sums: Floats, n_arms: int, informative: Informative, block: Block
-) -> list[Floats]:
-    """(4, H + 1, 2, c), for x and for −x: the least value, the subjects with a greater one, and
-    all the subjects and rows.
-    """
-    x, used = block.matrix(name), informative(block)
-    if sums.size:
-        x = np.hstack([x, x @ sums])
-    subject = np.repeat(np.arange(len(block.sizes)), block.sizes)
-    found = np.zeros((4, n_arms + 1, 2, x.shape[1]))
-    found[0] = np.inf
-    for j, rows in enumerate([*(used & (block.treatment == arm) for arm in range(n_arms)), used]):
-        if not rows.any():
-            continue
-        own = x.T.compress(rows, axis=1)
-        firsts = np.flatnonzero(np.diff(subject[rows], prepend=-1))
-        low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
-        for side, away in enumerate((own > low + 1e-9, own < high - 1e-9)):
-            found[1, j, side] = np.logical_or.reduceat(away, firsts, axis=1).sum(axis=1)
-        found[0, j] = low[:, 0], -high[:, 0]
-        found[2, j], found[3, j] = len(firsts), rows.sum()
-    return [found]
-
-
-def without_redundant_terms(problem: P) -> P:
-    """The modifiers join the other models, where a spline of one then has a column too many."""
-    sample, narrowed = problem.sample, {}
-    joined = {*sample.designs["modifiers"].columns}
-    if "baseline" in sample.designs:
-        joined |= {*sample.designs["baseline"].columns}
-    for name in ("covariates", "propensity"):
-        columns = sample.designs[name].columns if name in sample.designs else ()
-        own = [column for column in columns if column not in joined]
-        if not own or len(own) == len(columns) - 1 or sample.n_rows <= len(columns):
-            continue
-        gram = partial(design_gram, name)
-        if not first_dependence(sample.thinned(GRAM_CHUNKS).total(gram)):
-            continue
-        whole = sample.total(gram)
-        # Terms that are collinear without the modifiers' help are a slip, which the fit refuses.
-        slips = _dependent(whole, columns, ["Intercept", *own])
-        if not slips:
-            first = [column for column in columns if column in joined]
-            spare = set(_dependent(whole, columns, first + own)) - joined
-            narrowed[name] = sample.designs[name].without(spare)
-    return problem.with_designs(narrowed) if narrowed else problem
-
-
-def _dependent(gram: Floats, columns: Sequence[str], order: Sequence[str]) -> list[str]:
+def dependent_columns(gram: Floats, columns: Sequence[str], order: Sequence[str]) -> list[str]:
     """Those of `order` that the ones before them determine, given the Gram of `columns`."""
     position = {column: j for j, column in enumerate(columns)}
     at = [position[column] for column in order]
@@ -135,7 +43,7 @@ def without_thin_modifiers(
     kept = sample.designs["keep"].columns
     if not problem.is_fresh or not design.terms:
         return problem
-    support = Support.of(sample, "modifiers", informative)
+    support = Holders.of(sample, "modifiers", informative)
     fewest = np.maximum(np.minimum(FEW_SUBJECTS * selects, support.rows[:-1] // 8), 1)
     reasons = {}
     for j in np.flatnonzero((support.columns[:-1] < fewest[:, None]).any(axis=0)):
@@ -183,11 +91,15 @@ def _dependent_in_an_arm(sample: Sample, informative: Informative, order: list[s
     grams = partial(_arm_grams, "modifiers", len(sample.arms), informative)
     columns = sample.designs["modifiers"].columns
     # Columns that some subjects tell apart are told apart by all, which saves a pass.
-    if not any(_dependent(g, columns, order) for g in sample.thinned(GRAM_CHUNKS).total(grams)):
+    if not any(
+        dependent_columns(g, columns, order) for g in sample.thinned(GRAM_CHUNKS).total(grams)
+    ):
         return []
     whole, found = sample.total(grams), list[str]()
     for gram in whole:
-        found += _dependent(gram, columns, [column for column in order if column not in found])
+        found += dependent_columns(
+            gram, columns, [column for column in order if column not in found]
+        )
     return found
 
 
@@ -206,7 +118,7 @@ def without_uninformed_covariates(problem: P, informative: Informative) -> P:
     grams = sample.total(partial(_arm_grams, "covariates", len(sample.arms), informative))
     if not problem.is_fresh or grams[:, 0, 0].sum() <= ROWS_PER_COLUMN * len(order):
         return problem
-    spare = set(_dependent(grams.sum(axis=0), design.columns, order)) - set(first)
+    spare = set(dependent_columns(grams.sum(axis=0), design.columns, order)) - set(first)
     if spare and first_dependence(sample.total(partial(design_gram, "covariates"))):
         return problem  # they coincide on every row, which the fit refuses
     return problem.with_designs({"covariates": design.without(spare)}) if spare else problem
@@ -221,7 +133,7 @@ def with_rare_levels_pooled(problem: P, informative: Informative, warnings: list
     sample, given = problem.sample, problem.spec.propensity
     if problem.first_release or given.known or given.penalty == "ridge":
         return problem
-    design, support = sample.designs["propensity"], Support.of(sample, "propensity", informative)
+    design, support = sample.designs["propensity"], Holders.of(sample, "propensity", informative)
     shares = support.subjects[:-1] / support.subjects[-1]
 
     def is_rare(counts: Ints) -> bool:

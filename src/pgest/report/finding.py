@@ -111,7 +111,11 @@ def _modification(fit: Json, rows: dict[str, Json], inference: Json) -> list[str
         return [
             "No modifier was selected, which does not show that the effect is the same for all."
         ]
-    if fit["spec"].get("penalize") == "arms" and fit["lambda"]:
+    if (
+        fit["model"] == "sparse-ipw"
+        and fit["spec"].get("penalize", "arms") == "arms"
+        and fit["lambda"]
+    ):
         return [
             f"The outcome under some arm, and perhaps the effect, differs with {some(fit['selected'])}."
         ]

@@ -26,6 +26,7 @@ CRITERIA = {
     "ipic": "IPIC",
     "aic": "the AIC",
     "qicw": "QICw",
+    "bic": "a criterion that charges (log n)/2 times the estimated optimism",
 }
 NAMES_SAID = 15
 

@@ -13,7 +13,7 @@ from pgest.results.formats import csv_bytes, json_bytes, read_csv
 
 FORMAT_VERSION = 2
 FIRST_RELEASE = 1  # the format of pgest 0.1.0
-FIRST_RELEASE_KEYS: dict[str, Json] = {}
+FIRST_RELEASE_KEYS: dict[str, Json] = {"sparse-ipw": {"penalize": "arms"}}
 TABLES = ("coefficients", "path", "path-coefficients")
 LEADING_ORDER = (
     "onestep-dantzig",

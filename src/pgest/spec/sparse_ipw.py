@@ -71,6 +71,18 @@ class SparseIpwSpec(PenalizedSpec):
             "penalize": self.used_penalize,
         }
 
+    def idle_keys(self) -> dict[str, str]:
+        idle = super().idle_keys() | {"folds": "in model: sparse-ipw"}
+        if self.penalty == "none":
+            del idle["criterion"]  # it still chooses the estimator
+        if self.penalty != "elastic-net":
+            idle["lambda2"] = "without penalty: elastic-net"
+        if self.used_estimator != "ipw":
+            idle["ipcp_form"] = "without estimator: ipw"
+        if self.family != "gaussian":
+            idle["sigma2"] = "without family: gaussian"
+        return idle
+
     def allows_many_arms(self) -> bool:
         return True
 

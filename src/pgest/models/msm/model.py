@@ -82,7 +82,7 @@ def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estim
     if not point:
         solve = partial(_solve, problem, names)
         found |= checks.check_form(sample, equations, theta, solve, warnings)
-    notes = wording.notes(problem, weighting, found["weights"])
+    notes = wording.notes(problem, weighting, found["weights"], system.most_subjects < np.inf)
     notes += schedule_notes(problem, weighting.nuisance)
     estimate = replace(estimate, diagnostics=found, notes=notes)
     if not has_means:
@@ -130,7 +130,15 @@ def _system(problem: Problem[MsmSpec], equations: MsmEquations, state: Json) -> 
     derived = np.reshape(state["derived"], (-1, k))
     sampling = None if state.get("sampling") is None else np.array(state["sampling"])
     return System(
-        problem.sample, equations, theta, k, every, ~every, derived=derived, sampling=sampling, most_subjects=state.get("most_subjects") or np.inf,
+        problem.sample,
+        equations,
+        theta,
+        k,
+        every,
+        ~every,
+        derived=derived,
+        sampling=sampling,
+        most_subjects=state.get("most_subjects") or np.inf,
     )
 
 

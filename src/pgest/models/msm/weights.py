@@ -16,9 +16,12 @@ from pgest.models.nuisance_fit import fit_nuisance
 from pgest.models.schedule import Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import first_dependence
-from pgest.numerics.tails import subjects_under_tail
+from pgest.numerics.tails import tail_index
 from pgest.spec.msm import MsmSpec
-from pgest.subjects import previous, running_sums, subject_sums, to_rows, treated_before
+from pgest.subjects import previous, running_sums, to_rows, treated_before
+
+LONG_TAIL = 0.25
+SUBJECTS_UNDER_LONG_TAIL, SUBJECTS_PER_DEGREE = 15, 200
 
 
 def baseline(block: Block, design: str) -> Floats:
@@ -89,10 +92,14 @@ class Weighting:
         return np.hstack(parts)
 
     def most_subjects(self, sample: Sample) -> float:
-        """How many subjects can in effect inform an estimate, given the weights' tail."""
-        if self.bounds:
+        """How many subjects an interval may count on, given the tail of the weights.
+
+        Without a fourth moment, most samples lack the largest weights, and so look better informed
+        than they are. No count from the sample can see that, so the bound is set by simulation.
+        """
+        if self.bounds or tail_index(self.gather(sample)) <= LONG_TAIL:
             return np.inf
-        return subjects_under_tail(np.concatenate(sample.total(partial(_subject_weights, self))))
+        return max(SUBJECTS_UNDER_LONG_TAIL, sample.n_subjects / SUBJECTS_PER_DEGREE)
 
     def gather(self, sample: Sample) -> Floats:
         """The weights of all the rows whose outcome counts."""
@@ -154,13 +161,6 @@ def ever_stops(sample: Sample) -> bool:
 
 def _stops(block: Block) -> int:
     return int((previous(block.treatment, block.starts) > block.treatment).sum())
-
-
-def _subject_weights(weighting: Weighting, block: Block) -> list[Floats]:
-    """The root mean square over each subject's rows whose outcome counts."""
-    weights = WeightRows(weighting, block).weights
-    squares, rows = (subject_sums(x, block.starts) for x in (weights**2, 1.0 * (weights > 0)))
-    return [np.sqrt(squares[rows > 0] / rows[rows > 0])]
 
 
 def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:

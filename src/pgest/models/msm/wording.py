@@ -50,11 +50,15 @@ def estimand(problem: Problem[MsmSpec], rows: Rows, has_population_row: bool) ->
     return " ".join(said)
 
 
-def notes(problem: Problem[MsmSpec], weighting: Weighting, weights: Json) -> list[str]:
+def notes(
+    problem: Problem[MsmSpec], weighting: Weighting, weights: Json, long_tail: bool
+) -> list[str]:
     said = [
         f"Weights: mean {weights['mean']:.3g}, from {weights['min']:.3g} to {weights['max']:.3g}; "
         f"effective sample size {weights['effective_sample_size']:,.0f}."
     ]
+    if long_tail:
+        said.append("The weights have a long tail, which the default intervals allow for.")
     if problem.summary["occasions"]["max"] > 1 and not weighting.stops:
         said.append("Treatment never stops, so the propensity model is that of starting it.")
     return said

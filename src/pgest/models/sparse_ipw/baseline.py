@@ -12,7 +12,7 @@ from pgest.arrays import Floats, Json
 from pgest.data.sample import Block
 from pgest.models.base import Problem
 from pgest.models.sparse_ipw.nuisance import indicators
-from pgest.numerics.linalg import first_dependence, weighted_gram
+from pgest.numerics.linalg import independent_columns, weighted_gram
 from pgest.spec.sparse_ipw import SparseIpwSpec
 
 SUBJECTS_PER_COLUMN = 2  # with fewer, an unpenalized fit takes up most of the outcome
@@ -53,24 +53,18 @@ class Baseline:
 
 
 def predictors(block: Block, columns: list[int]) -> Floats:
-    """(N, q): some columns of the covariates' and the modifiers' matrices, set side by side."""
-    return np.hstack([block.matrix("covariates"), block.matrix("modifiers")])[:, columns]
+    """(N, q): some columns of the covariates, which include the modifiers."""
+    return block.matrix("covariates")[:, columns]
 
 
 def prognostic_columns(problem: Problem[SparseIpwSpec], block: Block) -> list[int] | None:
-    """Positions in `predictors` that, with the arms' indicators, span the covariates and the
-    modifiers, and are independent. None if they are too many for the subjects.
+    """Positions in `predictors` that, with the arms' indicators, span the covariates and are
+    independent. None if they are too many for the subjects.
     """
     designs, n_arms = problem.sample.designs, len(problem.sample.arms)
-    names = [*designs["covariates"].columns, *designs["modifiers"].columns]
-    position = {name: j for j, name in enumerate(names) if name != "Intercept"}
-    columns = list(position.values())
+    columns = list(range(1, len(designs["covariates"].columns)))
     if len(block.outcome) < SUBJECTS_PER_COLUMN * (n_arms + len(columns)):
         return None
     design = np.hstack([indicators(block, n_arms), predictors(block, columns)])
-    gram = weighted_gram(design, block.weights)
-    while dependence := first_dependence(gram):
-        redundant = dependence[0]  # the others determine it, so no fitted value changes
-        del columns[redundant - n_arms]
-        gram = np.delete(np.delete(gram, redundant, axis=0), redundant, axis=1)
-    return columns
+    kept = independent_columns(weighted_gram(design, block.weights))[n_arms:]
+    return [column for column, on in zip(columns, kept, strict=True) if on]

@@ -14,6 +14,7 @@ from pgest.models.sparse_ipw.rows import ArmRows
 from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
 
 LEAST_SUBJECTS = 5
+SUBJECTS_PER_TERM = 10
 LEAST_PROBABILITY = 1e-4
 OVERLAP_REMEDY = "Restrict the analysis to subjects who could have received every arm."
 
@@ -69,16 +70,32 @@ def require_probabilities(
         )
 
 
+def is_overfitted(problem: Problem[SparseIpwSpec]) -> bool:
+    """Whether the smallest arm has few subjects for the terms that are fitted within it."""
+    design = "covariates" if problem.spec.used_estimator == "doubly-robust" else "modifiers"
+    fewest = min(problem.summary["treatment"]["counts"])
+    return bool(fewest < SUBJECTS_PER_TERM * len(problem.sample.designs[design].columns))
+
+
 def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows, warnings: list[str]) -> Json:
     """With more than two arms, each is set against the rest."""
     sample, z, w = problem.sample, rows.block.matrix("covariates"), rows.block.weights
     diagnostics.warn_of_few_subjects(sample.n_subjects, rows.x.shape[1], warnings)
-    found = {}
+    counts, found = rows.t.sum(axis=0), {}
+    if (
+        problem.spec.penalty != "none"
+        and counts.min() < diagnostics.SUBJECTS_PER_TERM * rows.x.shape[1]
+    ):
+        warnings.append(
+            f"The arm '{sample.arms[counts.argmin()]}' has few subjects, {counts.min():.0f}, for "
+            f"{rows.x.shape[1]} effect terms, so modifiers are often selected by chance. Judge them "
+            "by their adjusted p-values, or use fewer."
+        )
     for arm, t, e in list(zip(sample.arms, rows.t.T, rows.e.T, strict=True))[
         len(sample.arms) == 2 :
     ]:
         own: list[str] = []
-        sums = diagnostics.WeightSums.of(z, t, e, w, w / np.where(t > 0, e, 1 - e))
+        sums = diagnostics.WeightSums.of(z, t, e, w, w / np.where(t > 0, e, 1 - e), t.mean())
         found[arm] = sums.judge(sample.designs["covariates"].columns, 1.0, own)
         warnings += [f"For '{arm}' against the rest: {text}" for text in own]
     return found[sample.arms[1]] if len(found) == 1 else {"by_arm": found}

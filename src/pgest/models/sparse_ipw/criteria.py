@@ -13,7 +13,6 @@ import numpy as np
 from pgest.arrays import Floats
 from pgest.errors import EstimationError
 from pgest.models.base import Problem
-from pgest.models.sparse_ipw.baseline import predictors, prognostic_columns
 from pgest.models.sparse_ipw.path import Point
 from pgest.models.sparse_ipw.rows import ArmRows, block_diagonal
 from pgest.numerics.glm import by_arm
@@ -70,17 +69,12 @@ class Criteria:
     @cached_property
     def sigma2(self) -> float:
         """As given, or the residual variance of least squares on the covariates within each arm.
-        With too few subjects for that, the arms share their slopes. Under `differences` the
-        modifiers count as covariates, if the subjects are enough for both.
+        With too few subjects for that, the arms share their slopes.
         """
         if self.spec.family != "gaussian" or self.spec.sigma2:
             return self.spec.sigma2 or 1.0
         rows = self.rows
         z, y = rows.block.matrix("covariates"), rows.y[:, 0] - rows.y.mean()
-        if self.spec.used_penalize == "differences":
-            columns = prognostic_columns(self.problem, rows.block)
-            if columns is not None:
-                z = np.hstack([z[:, :1], predictors(rows.block, columns)])
         for x in (by_arm(rows.t, z), np.hstack([rows.t, z[:, 1:]])):
             if len(y) >= x.shape[1] + RESIDUAL_DF and not first_dependence(gram := x.T @ x):
                 residual = y - x @ np.linalg.solve(gram, y @ x)

@@ -1,25 +1,30 @@
 """`model: sparse-ipw`, from a problem to an estimate, and from a stored fit to its equations."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
+from pgest.data.sample import Block
 from pgest.errors import some
 from pgest.models import grid
 from pgest.models.base import Estimate, LambdaPath, Model, Problem
 from pgest.models.identify import candidate_terms
+from pgest.models.population import population_effects
+from pgest.models.screen import with_rare_levels_pooled, without_thin_modifiers
 from pgest.models.sparse_ipw import checks
 from pgest.models.sparse_ipw.baseline import Baseline
-from pgest.models.sparse_ipw.coordinates import Basis, Coordinates
+from pgest.models.sparse_ipw.coordinates import Basis, Coordinates, contrast_of
 from pgest.models.sparse_ipw.criteria import Criteria
 from pgest.models.sparse_ipw.nuisance import ArmModels
 from pgest.models.sparse_ipw.path import penalized_path
 from pgest.models.sparse_ipw.rows import ArmEquations, ArmRows
 from pgest.models.sparse_ipw.terms import arm_targets, comparisons
 from pgest.models.system import System
-from pgest.models.targets import Comparison
+from pgest.models.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, PopulationEffect
+from pgest.models.wording import arms_phrase, population_phrase, scale_phrase
 from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
 
 NAMES = {"ipcp": "IPCp", "ipic": "IPIC", "aic": "AIC", "dric": "DRIC", "qicw": "QICw", "bic": "BIC"}
@@ -44,8 +49,10 @@ class Fits(NamedTuple):
 
 
 def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) -> Estimate:
+    checks.require_arms(problem, problem.sample.whole())
+    problem = with_rare_levels_pooled(problem, _everyone, warnings)
+    problem = without_thin_modifiers(problem, _everyone, problem.spec.penalty != "none", warnings)
     spec, block = problem.spec, problem.sample.whole()
-    checks.require_arms(problem, block)
     coordinates = Coordinates.of(problem)
     models = ArmModels.fit(problem, block, warnings)
     origin = float(block.outcome.mean()) if spec.standardize else 0.0
@@ -72,12 +79,13 @@ def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) ->
     tables = {}
     if len(fits.lambdas) > 1:
         tables["What each criterion would select"] = _choices(problem, fits)
+    system = restore(problem, state)
     return Estimate(
         theta,
         arm_targets(problem, coordinates, active.reshape(-1, len(mean_row)), mean_row),
         models.coefficients(problem),
         state,
-        restore(problem, state),
+        system,
         float(fits.lambdas[index]),
         LambdaPath(_path_columns(problem, fits), fits.theta, spec.used_criterion),
         {"sigma2": criteria.sigma2} if spec.family == "gaussian" else {},
@@ -85,6 +93,9 @@ def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) ->
         tables,
         checks.diagnose(problem, rows, warnings) if diagnose else {},
         compared,
+        _estimand(problem),
+        _population(problem, system, compared, warnings) if diagnose else [],
+        problem,
     )
 
 
@@ -98,7 +109,49 @@ def restore(problem: Problem[SparseIpwSpec], state: Json) -> System:
     equations = _equations(problem.spec, coordinates, models, state["origin"], baseline)
     theta, active = np.array(state["beta"]), np.array(state["active"])
     candidate = coordinates.candidates(problem)
-    return System(problem.sample, equations, theta, len(theta), active, candidate)
+    if len(models.gamma):
+        information = problem.sample.total(partial(_outcome_information, equations))
+        equations = replace(equations, outcome_bread=np.linalg.inv(information))
+    overfitted = checks.is_overfitted(problem)
+    return System(
+        problem.sample, equations, theta, len(theta), active, candidate, overfitted=overfitted
+    )
+
+
+def _everyone(block: Block) -> Bools:
+    return block.weights > 0
+
+
+def _outcome_information(equations: ArmEquations, block: Block) -> Floats:
+    return ArmRows(equations, block).outcome_information()
+
+
+def _population(
+    problem: Problem[SparseIpwSpec], system: System, compared: list[Comparison], warnings: list[str]
+) -> list[PopulationEffect]:
+    assert isinstance(system.equations, ArmEquations)
+    contrasts = {}
+    for one in compared:
+        pair = f" [{one.arm} vs {one.against}]" if len(compared) > 1 else ""
+        contrasts[POPULATION_EFFECT + pair] = system.equations.basis.arms @ one.blocks
+    family = problem.spec.family
+    return population_effects(system, system.equations.predictions, family, contrasts, warnings)
+
+
+def _estimand(problem: Problem[SparseIpwSpec]) -> str:
+    spec, arms = problem.spec, problem.sample.arms
+    what = f"each arm of {spec.treatment.column} against {arms[0]}"
+    if (contrast := contrast_of(problem)) is not None:
+        weights = ", ".join(f"{c:g} for {arm}" for arm, c in zip(arms, contrast, strict=True) if c)
+        what = f"{spec.treatment.column}, its arms weighted by {weights}"
+    elif len(arms) == 2:
+        what = arms_phrase(problem)
+    return (
+        f"This is the effect of {what}, {scale_phrase(problem)}. The terms compare subjects who "
+        f"have the same modifiers, and the {AVERAGE_EFFECT} is their mean over the analysed "
+        f"subjects, taken as fixed. The {POPULATION_EFFECT} compares the arms' means in "
+        f"{population_phrase(problem)}."
+    )
 
 
 def describe(spec: SparseIpwSpec) -> str:

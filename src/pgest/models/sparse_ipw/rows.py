@@ -11,7 +11,7 @@ the baseline fit. β (G·k,) is by arm, then column.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ import numpy as np
 from pgest.arrays import Floats
 from pgest.data.sample import Block
 from pgest.models.logistic import slope_ridge
+from pgest.models.population import Predictions
 from pgest.models.sparse_ipw.baseline import Baseline, predictors
 from pgest.models.sparse_ipw.coordinates import Basis
 from pgest.models.sparse_ipw.nuisance import ArmModels, indicators, shares
@@ -31,7 +32,8 @@ from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 class ArmEquations:
     """`mix` (H, G) is the contrast, or the identity. `basis` gives β from the effects θ.
 
-    `ipw` measures y from `baseline`, or without one from `origin`.
+    `ipw` measures y from `baseline`, or without one from `origin`. `outcome_bread` (H, r, r) is
+    the inverse information of each arm's outcome model, for the leverage correction.
     """
 
     models: ArmModels
@@ -42,10 +44,27 @@ class ArmEquations:
     basis: Basis
     origin: float
     baseline: Baseline | None
+    outcome_bread: Floats | None = None
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
+        rows = ArmRows(self, block)
+        equations = self._on(rows, theta)
+        if (bread := self.outcome_bread) is None:
+            return equations
+        return replace(
+            equations, left_out=lambda: self._on(ArmRows(self, block, rows.left_out(bread)), theta)
+        )
+
+    def predictions(self, block: Block, theta: Floats) -> Predictions:
+        rows = ArmRows(self, block)
+        means = rows.mean(self.basis.expand(theta))
+        pairs = zip(rows.family.variance(means).T, self.basis.arms, strict=True)
+        slopes = [glm.by_arm(np.outer(variance, run), rows.x) for variance, run in pairs]
+        return Predictions(rows.base[:, 0], means, slopes, rows.inverse @ self.mix)
+
+    def _on(self, rows: "ArmRows", theta: Floats) -> RowEquations:
         """Each subject has a row for each GLM."""
-        rows, size = ArmRows(self, block), self.mix.shape[1]
+        block, size = rows.block, self.mix.shape[1]
         mean = rows.mean(self.basis.expand(theta))
         runs = np.tile(self.basis.arms, (len(mean), 1))
         instrument = glm.by_arm(runs, np.repeat(rows.x, size, 0))
@@ -56,20 +75,24 @@ class ArmEquations:
             (rows.weights * (rows.response - mean)).ravel(),
             lambda: instrument * (rows.weights * rows.family.variance(mean)).reshape(-1, 1),
             nuisance._replace(cross=self.basis.project(nuisance.cross.T).T),
+            lambda: (
+                rows.base * (rows.inverse @ self.mix) * rows.family.variance(mean) ** 0.5
+            ).ravel(),
         )
 
 
 class ArmRows:
     """N subjects. `inverse` (N, H) is t/e; `weights` and `response` (N, G) are v and ỹ."""
 
-    def __init__(self, equations: ArmEquations, block: Block) -> None:
+    def __init__(self, equations: ArmEquations, block: Block, y: Floats | None = None) -> None:
+        """`y` (N,) replaces the outcomes, as shares of their trials."""
         self.equations, self.block = equations, block
         self.family, self.x = glm.FAMILIES[equations.family], block.matrix("modifiers")
         self.t = indicators(block, len(equations.mix))
         self.e = equations.models.probabilities(block)
         self.inverse = np.divide(self.t, self.e, out=np.zeros_like(self.t), where=self.t > 0)
-        y, base = shares(block, equations.trials)
-        self.y, self.base = y[:, None], base[:, None]
+        own, base = shares(block, equations.trials)
+        self.y, self.base = (own if y is None else y)[:, None], base[:, None]
         if equations.estimator == "likelihood":
             self.weights, self.response = self.base * self.inverse, self.y * np.ones_like(self.t)
         else:
@@ -84,6 +107,17 @@ class ArmRows:
         if not len(gamma := self.equations.models.gamma):
             return np.full(self.t.shape, self.equations.origin)
         return self.family.mean(self.block.matrix("covariates") @ gamma.T)
+
+    def outcome_information(self) -> Floats:
+        """(H, r, r), of each arm's outcome model."""
+        return np.array([self._outcome_terms(arm).jacobian for arm in range(self.t.shape[1])])
+
+    def left_out(self, bread: Floats) -> Floats:
+        """(N,): y + h·(y − μ̂), where h is the subject's leverage in its own arm's outcome model."""
+        z, fitted = self.block.matrix("covariates"), (self.t * self.guess).sum(axis=1)
+        spread = (self.t * np.array([((z @ own) * z).sum(axis=1) for own in bread]).T).sum(axis=1)
+        leverage = self.base[:, 0] * self.family.variance(fitted) * spread
+        return self.y[:, 0] + leverage * (self.y[:, 0] - fitted)
 
     def linear(self, beta: Floats) -> Floats:
         """η (N, G)."""
