@@ -20,6 +20,7 @@ class Problem(Generic[S_co]):
     spec: S_co
     sample: Sample
     summary: Json
+    first_release: bool = False
 
 
 @dataclass(frozen=True)
