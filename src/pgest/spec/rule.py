@@ -14,7 +14,9 @@ class RuleGrid(Grid):
 class RuleSpec(PenalizedSpec):
     model: Literal["rule"] = "rule"
     correlation: Literal["independence"] = "independence"
+    estimand: Literal["overlap", "population"] = "overlap"
     exposure: str | None = None
+    exposure_weights: Literal["auto", "time", "equal"] = "auto"
     penalty: Literal["adaptive-lasso", "lasso", "scad", "mcp", "none"] = "adaptive-lasso"
     lambda_: Literal["auto"] | RuleGrid | Lambdas = Field(default="auto", alias="lambda")
     adaptive_exponent: float = Field(default=2.0, gt=0, le=5)
@@ -31,7 +33,14 @@ class RuleSpec(PenalizedSpec):
             return self.family == "poisson" and self.penalty != "none" and self.lambda_ != (0,)
         return self.family == "poisson" and self.count_weights == "bounded"
 
+    @property
+    def models_treatment_without_event(self) -> bool:
+        """Whether the propensity is P(A = 1 | Y = 0), through which an odds ratio is robust."""
+        return self.family == "binomial" and self.estimand == "overlap"
+
     def implied_keys(self) -> dict[str, Any]:
+        if self.family != "poisson":
+            return {}
         return {"count_weights": "bounded" if self.bounds_weights else "printed"}
 
     def number_columns(self) -> dict[str, str]:
@@ -48,10 +57,10 @@ class RuleSpec(PenalizedSpec):
     def _keys_agree(self) -> Self:
         if self.exposure and self.family != "poisson":
             raise ValueError("exposure is for counts; set family: poisson, or remove it")
-        if self.censoring and self.family == "binomial":
+        if self.censoring and self.models_treatment_without_event:
             raise ValueError(
                 "a binary rule models treatment among those with no event, which censoring "
-                "hides; remove censoring, or use model: msm"
+                "hides; remove censoring, set estimand: population, or use model: msm"
             )
         if self.penalty == "none" and self.initial == "ridge":
             raise ValueError("initial: ridge only starts a penalized fit; choose a penalty")
