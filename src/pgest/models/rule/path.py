@@ -8,9 +8,10 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.models.grid import make_grid
-from pgest.models.rule.setup import ROUNDS, Setup
+from pgest.models.rule.setup import Setup
+from pgest.models.rule.solve import ROUNDS
 from pgest.numerics.penalized_glm import PenalizedLikelihood, Solution
-from pgest.numerics.penalties import PENALTIES, Groups
+from pgest.numerics.penalties import PENALTIES
 from pgest.progress import track
 
 
@@ -27,7 +28,10 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True)
 class Penalty:
-    """`total` is the sum of the weights at the initial estimate, which divides the equations."""
+    """`likelihood` is in the setup's coordinates γ.
+
+    `total` is the sum of the weights at the initial estimate, which divides the equations.
+    """
 
     setup: Setup
     likelihood: PenalizedLikelihood
@@ -35,21 +39,20 @@ class Penalty:
 
     @classmethod
     def of(cls, setup: Setup) -> "Penalty":
-        spec, layout, rows = setup.problem.spec, setup.layout, setup.rows
+        spec, layout, coordinates = setup.problem.spec, setup.layout, setup.coordinates
         free_design = setup.problem.sample.designs["covariates"]
-        terms = np.concatenate([layout.terms[: layout.k], layout.k + free_design.term_of_column])
-        groups = Groups(np.where(setup.penalized, terms, -1 - np.arange(len(terms))))
+        groups = coordinates.groups
         # In raw units the penalty is on b/s, for a column's standardized coefficient b.
         scale = np.concatenate([free_design.scale[layout.blip], free_design.scale])
         scale = np.ones_like(scale) if spec.standardize else groups.size(scale)
         factors = setup.penalized / scale
         if spec.penalty == "adaptive-lasso":
-            size = groups.size(setup.initial) / scale
+            size = groups.size(coordinates.to_gamma @ setup.initial) / scale
             own = layout.k + layout.blip
             size[own] = np.maximum(size[own], size[: layout.k])  # the modified adaptive weights
             factors *= np.maximum(size, 1e-12 * setup.unit) ** -spec.adaptive_exponent
-        weights = rows.weights(setup.initial)
-        evaluate = partial(rows.curvature, weights / weights.sum())
+        weights = setup.rows.weights(setup.initial)
+        evaluate = partial(coordinates.curvature, setup.rows, weights / weights.sum())
         derivative = PENALTIES[spec.penalty]
         likelihood = PenalizedLikelihood(evaluate, derivative, groups, factors, setup.unit)
         return cls(setup, likelihood, float(weights.sum()))
@@ -57,22 +60,26 @@ class Penalty:
     def null(self) -> Solution:
         """The fit without any penalized term."""
         setup, free = self.setup, ~self.setup.penalized
-        weights = setup.rows.weights(setup.initial)
-        return self.likelihood.at(setup.glm(weights, np.zeros(len(free)), free))
+        theta = setup.solver.glm(setup.rows.weights(setup.initial), np.zeros(len(free)), free)
+        return self.likelihood.at(np.where(free, setup.coordinates.to_gamma @ theta, 0))
 
     def path(self, lambdas: Floats | None = None) -> Path:
-        here = self.null()
+        """On wide data the automatic grid ends with the first model that is too large to choose."""
+        setup, here = self.setup, self.null()
+        most_terms = np.inf
         if lambdas is None:
-            lambdas = make_grid(
-                self.setup.problem.spec, partial(self.likelihood.largest_lambda, here)
-            )
-        theta = np.full((len(lambdas), len(here.beta)), np.nan)
+            lambdas = make_grid(setup.problem.spec, partial(self.likelihood.largest_lambda, here))
+            if not isinstance(setup.problem.spec.lambda_, tuple):
+                most_terms = setup.most_terms
+        gamma = np.full((len(lambdas), len(here.beta)), np.nan)
         for j in track(range(len(lambdas)), len(lambdas), "λ path"):
             with np.errstate(all="ignore"):
                 if (found := self.likelihood.solve(lambdas[j], here)) is not None:
                     here = found
-                    theta[j] = self._finish(lambdas[j], found)
-        return Path(lambdas, theta)
+                    gamma[j] = self._finish(lambdas[j], found)
+            if np.count_nonzero(here.beta) > most_terms:
+                break
+        return Path(lambdas[: j + 1], gamma[: j + 1] @ setup.coordinates.to_theta.T + 0.0)
 
     def _finish(self, lam: float, solution: Solution) -> Floats | float:
         """Free the main term of any modifier that lacks it, and weight again if asked to."""
@@ -81,23 +88,24 @@ class Penalty:
         moving = setup.problem.spec.iterate and setup.rows.link != "gaussian"
         share, last = 1.0, np.inf
         for _ in range(ROUNDS):
-            theta = solution.beta
-            orphans = own[(theta[:k] != 0) & (theta[own] == 0) & (likelihood.factors[own] > 0)]
+            gamma = solution.beta
+            orphans = own[(gamma[:k] != 0) & (gamma[own] == 0) & (likelihood.factors[own] > 0)]
             if len(orphans):
-                freed = np.isin(np.arange(len(theta)), orphans)
+                freed = np.isin(np.arange(len(gamma)), orphans)
                 likelihood = replace(likelihood, factors=likelihood.factors * ~freed)
             elif not moving:
-                return theta
+                return gamma
             if moving:
-                weights = setup.rows.weights(theta) / self.total
-                likelihood = replace(likelihood, evaluate=partial(setup.rows.curvature, weights))
-                solution = likelihood.at(theta)
+                weights = setup.rows.weights(setup.coordinates.to_theta @ gamma) / self.total
+                evaluate = partial(setup.coordinates.curvature, setup.rows, weights)
+                likelihood = replace(likelihood, evaluate=evaluate)
+                solution = likelihood.at(gamma)
             if (found := likelihood.solve(lam, solution)) is None:
                 break
-            size = np.abs(found.beta - theta).max()
+            size = np.abs(found.beta - gamma).max()
             if moving and not len(orphans) and size < 1e-7:
                 return found.beta
             share, last = max(share / 2, 0.1) if size > last else 1.0, size
-            damped = found._replace(beta=theta + share * (found.beta - theta))
+            damped = found._replace(beta=gamma + share * (found.beta - gamma))
             solution = damped if moving else found
         return np.nan

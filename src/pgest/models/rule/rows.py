@@ -10,18 +10,23 @@ residual, without which a wrong baseline model would bias ψ.
 
 The bounded weight is U3's over π + (1 − π)·exp(−Bψ). A factor that does not depend on A keeps the
 double robustness, and this one minimizes the variance for a Poisson outcome.
+
+With `estimand: population` a row counts 1/P(own treatment) times, which makes a 50:50 trial of the
+population, and w is that trial's: π is ½ above, and the logit link has the plain fit, w = ½.
+With `exposure_weights: equal`, w is also divided by the row's exposure.
 """
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block
 from pgest.models.base import Problem
 from pgest.models.layout import Layout
-from pgest.models.nuisance import Nuisance, treated_when_available
+from pgest.models.nuisance import Nuisance, NuisanceRows, treated_when_available
 from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
 from pgest.numerics.sandwich import RowEquations
 from pgest.spec.rule import RuleSpec
@@ -30,6 +35,18 @@ from pgest.spec.rule import RuleSpec
 def treated_without_event(block: Block) -> tuple[Floats, Floats]:
     treatment, weights = treated_when_available(block)
     return treatment, weights * (block.outcome == 0)
+
+
+def has_choice(nuisance: NuisanceRows) -> Bools:
+    """(N,): false on a row that is set aside, whose propensity is its own treatment."""
+    return nuisance.probability != nuisance.block.treatment
+
+
+class Smoothing(NamedTuple):
+    """The equations take y + share·(toward − y) for the outcome y."""
+
+    share: float = 0.0
+    toward: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -41,12 +58,22 @@ class RuleEquations:
     blip: Ints
     bounded: bool
     a_learning: bool = False
+    population: bool = False
+    per_exposure: bool = False
+    smoothing: Smoothing = Smoothing()
 
     @classmethod
     def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance) -> "RuleEquations":
         spec = problem.spec
-        a_learning = spec.penalty == "none" and spec.initial == "a-learning"
-        return cls(nuisance, spec.family, Layout.of(problem).blip, spec.bounds_weights, a_learning)
+        return cls(
+            nuisance,
+            spec.family,
+            Layout.of(problem).blip,
+            spec.bounds_weights,
+            a_learning=spec.penalty == "none" and spec.initial == "a-learning",
+            population=spec.estimand == "population",
+            per_exposure=spec.exposure_weights == "equal",
+        )
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         rows, k = RuleRows(self, block), len(self.blip)
@@ -61,10 +88,11 @@ class RuleEquations:
             terms = rows.nuisance.terms(instrument, residual, cross)
             return RowEquations(block.starts, instrument, residual, gradient, terms)
         # The two sets of equations have different residuals, so each row appears twice.
-        own, untreated = np.arange(len(theta)) < k, rows.base * (1 - rows.a)
+        own, untreated = np.arange(len(theta)) < k, rows.prior * (1 - rows.a)
         first, second, plain = instrument * own, instrument * ~own, untreated * error
         scores = first * residual[:, None] + second * plain[:, None]
-        cross = None if cross is None else cross * own[:, None]
+        if fitted and cross is not None:
+            cross = cross * own[:, None] + (second.T * (rows.prior_slope * plain)) @ fitted.x
         return RowEquations(
             2 * block.starts,
             _interleave(first, second),
@@ -77,15 +105,24 @@ class RuleEquations:
 
 
 class RuleRows:
-    """N rows. `base` are their sampling, availability and censoring weights."""
+    """N rows. `base` are their sampling, availability and censoring weights.
+
+    A row that is set aside has a `base` of 0, and a `propensity` of ½ so that no ratio is 0/0.
+    """
 
     def __init__(self, equations: RuleEquations, block: Block) -> None:
         self.block, self.link = block, equations.family
         self.bounded = equations.bounded
+        self.population = equations.population
+        self.per_exposure = equations.per_exposure
         self.family = FAMILIES[equations.family]
         self.nuisance = equations.nuisance.at(block)
-        self.base = self.nuisance.weights
-        self.a, self.y = block.treatment, np.nan_to_num(block.outcome)
+        self.base = self.nuisance.weights * has_choice(self.nuisance)
+        self.propensity = np.where(self.base > 0, self.nuisance.probability, 0.5)
+        self.a = block.treatment
+        self.y = np.nan_to_num(block.outcome)
+        if equations.smoothing.share:
+            self.y = self.y + equations.smoothing.share * (equations.smoothing.toward - self.y)
         self.h = block.matrix("covariates")
         self.b = self.h[:, equations.blip]
         self.exposure = np.nan_to_num(block.panel.roles.get("exposure", 1.0), nan=1)
@@ -99,6 +136,22 @@ class RuleRows:
     def instrument(self) -> Floats:
         """[(A − ½)·B, H]. It has X's roots, as B lies in H, and frees ψ's equations from β."""
         return np.hstack([self.b * (self.a - 0.5)[:, None], self.h])
+
+    @cached_property
+    def inverse_weights(self) -> Floats:
+        """(N,): `base` over the probability of the row's own treatment."""
+        return self.base / np.where(self.a > 0, self.propensity, 1 - self.propensity)
+
+    @cached_property
+    def prior(self) -> Floats:
+        """(N,): the factors of the weight that come before the link's, and do not depend on θ."""
+        weights = self.inverse_weights if self.population else self.base
+        return weights / self.exposure if self.per_exposure else weights
+
+    @property
+    def prior_slope(self) -> Floats:
+        """(N,): the derivative of log `prior` in the log odds of treatment."""
+        return self.propensity - self.a if self.population else np.zeros(len(self.a))
 
     def parts(self, theta: Floats) -> tuple[Floats, Floats]:
         """The blip at A = 1 and the baseline without the offset, (N,) each."""
@@ -119,12 +172,13 @@ class RuleRows:
             return np.array([2 * weights @ (best - fit) for fit in fits])
 
     def weights(self, theta: Floats) -> Floats:
-        return self.base * np.abs(self.a - self._probability(theta)) * self._unblip(theta)
+        return self.prior * np.abs(self.a - self._probability(theta)) * self._unblip(theta)
 
     def weight_slope(self, theta: Floats) -> Floats:
         """(N,): the weight's derivative in the log odds of treatment."""
-        p = self._probability(theta)
-        return self.base * (1 - 2 * self.a) * p * (1 - p) * self._unblip(theta)
+        if self.population:
+            return self.weights(theta) * self.prior_slope
+        return self._star_slope(theta)
 
     def gradient(self, theta: Floats) -> Floats:
         """(N, p): −∂[w·(y − μ)]/∂θ."""
@@ -132,26 +186,35 @@ class RuleRows:
         slope = self.x * (self.weights(theta) * self.family.variance(mean))[:, None]
         return slope - (self.y - mean)[:, None] * self._weight_gradient(theta)
 
+    def _star_slope(self, theta: Floats) -> Floats:
+        """(N,): the weight's derivative in logit π*."""
+        p = self._probability(theta)
+        return self.prior * (1 - 2 * self.a) * p * (1 - p) * self._unblip(theta)
+
     def _weight_gradient(self, theta: Floats) -> Floats:
         """(N, p): the weight's derivative in θ."""
         k, gradient = self.b.shape[1], np.zeros_like(self.x)
         if self.bounded:
-            gradient[:, :k] = self.b * self.weight_slope(theta)[:, None]
+            gradient[:, :k] = self.b * self._star_slope(theta)[:, None]
         elif self.link == "poisson":
             gradient[:, :k] = -self.weights(theta)[:, None] * self.x[:, :k]
-        elif self.link == "binomial":
+        elif self.link == "binomial" and not self.population:
             blip, baseline = self.parts(theta)
-            slope, q0, q1 = self.weight_slope(theta), expit(baseline), expit(baseline + blip)
+            slope = self._star_slope(theta)
+            q0, q1 = expit(baseline), expit(baseline + blip)
             gradient[:, :k] = self.b * (slope * (1 - q1))[:, None]
             gradient[:, k:] = self.h * (slope * (q0 - q1))[:, None]
         return gradient
 
     def _probability(self, theta: Floats) -> Floats:
+        """π*, (N,)."""
+        if self.population:
+            return expit(self.parts(theta)[0]) if self.bounded else np.full(len(self.a), 0.5)
         if self.link != "binomial" and not self.bounded:
-            return self.nuisance.probability
+            return self.propensity
         blip, baseline = self.parts(theta)
         with np.errstate(divide="ignore"):
-            odds = logit(self.nuisance.probability)
+            odds = logit(self.propensity)
         if self.bounded:
             return expit(odds + blip)
         return expit(odds + softplus(-baseline) - softplus(-baseline - blip))

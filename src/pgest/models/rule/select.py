@@ -12,9 +12,8 @@ from pgest.models.base import LambdaPath
 from pgest.models.folds import failed_fold, split, warn_of_gaps
 from pgest.models.rule.path import Path, Penalty
 from pgest.models.rule.rows import RuleRows
-from pgest.models.rule.setup import REMEDY, Setup
-from pgest.numerics.linalg import inverse
-from pgest.subjects import subject_sums
+from pgest.models.rule.setup import Setup
+from pgest.models.rule.spread import Spread
 
 RESCALINGS = 5
 
@@ -29,18 +28,14 @@ class Selection(NamedTuple):
 
 def select(setup: Setup, warnings: list[str]) -> Selection:
     spec, k = setup.problem.spec, setup.layout.k
-    if setup.why_ridge and spec.initial != "ridge":
-        warnings.append(f"The initial estimate is a ridge fit, because {setup.why_ridge}.")
-    if spec.penalty == "none" or not (setup.layout.penalized.any() or setup.why_ridge):
+    if spec.penalty == "none" or not (setup.layout.penalized.any() or setup.starts_from_ridge):
         path = Path(np.zeros(1), setup.initial[None])
     else:
         path = Penalty.of(setup).path()
     grid.warn_unconverged(path.lambdas, path.converged, "", warnings)
     active = (path.theta != 0) | ~setup.penalized | (path.lambdas == 0)[:, None]
     df = np.where(path.converged, active.sum(axis=1), np.nan)
-    eligible = path.converged
-    if setup.wide:  # a model with nearly as many terms as rows fits noise
-        eligible = eligible & (df <= max(len(setup.rows.y) / 2, np.nanmin(df, initial=np.inf)))
+    eligible = path.converged & (df <= max(setup.most_terms, np.nanmin(df, initial=np.inf)))
     dric, dispersion = _information_criterion(setup, path, active, eligible)
     criteria = {"dric": dric}
     if spec.criterion == "cv" and len(path.lambdas) > 1:
@@ -82,10 +77,8 @@ def _dispersion(rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -
 
     It is 1 under a true likelihood. Here it carries σ², overdispersion, weights and clustering.
     """
-    scores = rows.x[:, active] * (weights * (rows.y - rows.mean(theta)))[:, None]
-    sums, s = subject_sums(scores, rows.block.starts), int(active.sum())
-    information = rows.curvature(weights, theta).information[np.ix_(active, active)]
-    spread = ((sums @ inverse(information, "The information matrix", REMEDY)) * sums).sum()
+    whitened = Spread.of(rows, weights, theta, active).scores
+    spread, s = (whitened**2).sum(), whitened.shape[1]
     if not spread > 0:
         raise EstimationError("The model fits the outcome exactly.", "Check the outcome.")
     return float(spread / s * len(weights) / (len(weights) - s))
