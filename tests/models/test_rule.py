@@ -1,5 +1,8 @@
 """`model: rule`, against a root-finder, statsmodels, a numerical stacking and the truth."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,7 @@ from scipy.special import expit, logit
 
 import pgest
 from kit import (
+    DATA,
     EXAMPLES,
     by_subject,
     command,
@@ -19,6 +23,7 @@ from kit import (
     simulated,
     table,
 )
+from pgest.models.rule.model import MODEL
 
 NAMES = ["x1", "x2", "x3"]
 MEANS = {"gaussian": lambda eta: eta, "poisson": np.exp, "binomial": expit}
@@ -100,6 +105,46 @@ def test_equations_and_their_clustered_variance(family, weights, initial):
     np.testing.assert_allclose(table(fitted).std_error[:4], expected[:4], rtol=1e-5)
 
 
+@pytest.mark.parametrize("initial", ["glm", "a-learning"])
+@pytest.mark.parametrize(
+    ("family", "keys"),
+    [
+        ("gaussian", {}),
+        ("binomial", {}),
+        ("poisson", {"count_weights": "printed"}),
+        ("poisson", {"count_weights": "bounded"}),
+        ("poisson", {"count_weights": "bounded", "exposure": "t", "exposure_weights": "equal"}),
+    ],
+    ids=str,
+)
+def test_population_equations_and_their_stacked_variance(family, keys, initial):
+    frame, spec = data(family)
+    frame["pair"] = frame.index // 2
+    frame["t"] = np.random.default_rng(0).uniform(1, 3, len(frame)) if "exposure" in keys else 1.0
+    h, a, y, t = ones_and(frame, NAMES), frame.a.to_numpy(), frame.y.to_numpy(), frame.t.to_numpy()
+    x = np.hstack([h * a[:, None], h])
+
+    def scores(both):
+        blip, p = h @ both[:4], expit(h @ both[8:])
+        error = (y / t - MEANS[family](x @ both[:8])) / np.where(a == 1, p, 1 - p)
+        link = {"printed": np.exp(-a * blip), "bounded": np.abs(a - expit(blip))}
+        weighted = error * link.get(keys.get("count_weights"), 1)
+        own = x * weighted[:, None]
+        if initial == "a-learning":
+            own = np.hstack([h * ((2 * a - 1) * weighted)[:, None], h * ((1 - a) * error)[:, None]])
+        return np.hstack([own, h * (a - p)[:, None]])
+
+    fitted = fit(
+        spec | keys, frame, penalty="none", initial=initial, estimand="population", id="pair"
+    )
+    both = np.r_[theta_of(fitted), sm.Logit(a, h).fit(disp=0).params]
+    np.testing.assert_allclose(scores(both).mean(axis=0), 0, atol=1e-7)
+    expected = numerical_sandwich(lambda at: by_subject(scores(at), frame.pair), both)
+    np.testing.assert_allclose(
+        table(fitted).std_error[:4], np.sqrt(np.diag(expected))[:4], rtol=1e-5
+    )
+
+
 @pytest.mark.parametrize("iterate", [False, True])
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_the_penalized_glm_matches_statsmodels_and_its_optimality_conditions(family, iterate):
@@ -156,6 +201,7 @@ def test_cross_validation_and_the_one_step_methods():
     frame, spec, _ = simulated("bian", n=1500)
     fitted = fit(spec, frame, criterion="cv", folds=3, **{"lambda": {"n": 20}})
     assert "x1" in fitted.selected
+    assert "value" in fitted.summary
     assert fitted.summary["lambda"] == fitted.path["lambda"][fitted.path.cv.idxmin()]
     full = table(fit(spec, frame, penalty="none", count_weights="bounded"))[:16]
     for method in ("onestep-full", "onestep-dantzig"):
@@ -172,6 +218,20 @@ def test_more_columns_than_rows_start_from_ridge():
     fitted = fit(spec, frame, propensity={"value": 0.5})
     assert fitted.selected == ["x0"]
     assert any("outnumber" in text for text in fitted.warnings)
+
+
+def test_a_refit_for_the_first_release_has_its_penalty():
+    folder = DATA / "format-1" / "rule" / "results"
+    stored = json.loads((folder / "fit.json").read_text())
+    problem = pgest.load(folder, jobs=1)._analysis._read_again(folder.parent / "data.csv")
+    again = MODEL.fit(replace(problem, first_release=True), [], False)
+    np.testing.assert_allclose(again.effects, stored["effects"], atol=1e-7)
+
+
+def test_count_weights_are_implied_only_for_counts():
+    for family, expected in [("poisson", "bounded"), ("gaussian", "auto")]:
+        frame, spec = data(family, 200)
+        assert fit(spec, frame, modifiers=[]).summary["spec"]["count_weights"] == expected
 
 
 def test_an_exposure_is_an_offset():
