@@ -243,24 +243,47 @@ def test_the_estimand_says_whom_the_effect_is_averaged_over(propensity):
     assert not warned(population, "out of balance")
 
 
+@pytest.fixture
+def set_aside(monkeypatch):
+    """Rows whose known propensity is under ½ are treated as having had no choice."""
+
+    def probability(self):
+        marked = self.block.panel.roles["propensity.column"] < 0.5
+        return np.where(marked, self.block.treatment, 0.5)
+
+    monkeypatch.setattr(NuisanceRows, "probability", property(probability))
+
+
+@pytest.mark.usefixtures("set_aside")
 @pytest.mark.parametrize("estimand", ["overlap", "population"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
-def test_rows_without_a_choice_of_treatment_count_for_nothing(monkeypatch, family, estimand):
+def test_rows_without_a_choice_of_treatment_count_for_nothing(family, estimand):
     rng = np.random.default_rng(0)
     frame = trial(rng, 400).assign(y=rng.integers(2, size=400), p=0.5, id=range(400))
     frame.loc[:49, "p"] = 0.25
     spec = RULE | {"family": family, "estimand": estimand, "covariates": ["x"], "penalty": "none"}
     spec |= {"id": "id", "propensity": {"column": "p"}, "folds": 2}
-    expected = table(fit(spec, frame[50:]))
-
-    def certain_on_marked_rows(self):
-        return np.where(
-            self.block.panel.roles["propensity.column"] < 0.5, self.block.treatment, 0.5
-        )
-
-    monkeypatch.setattr(NuisanceRows, "probability", property(certain_on_marked_rows))
     fitted = fit(spec, frame)
     columns = ["estimate", "std_error"]
+    expected = table(fit(spec, frame[50:]))
     np.testing.assert_allclose(table(fitted)[columns], expected[columns], rtol=1e-5)
     changed = fit(spec, frame.assign(y=frame.y.mask(frame.index < 50, 1)))
     np.testing.assert_allclose(values(changed).value, values(fitted).value, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("set_aside")
+@pytest.mark.parametrize("keys", [{}, {"penalty": "none", "initial": "a-learning"}], ids=str)
+@pytest.mark.parametrize("closed", ["A", "BC"])
+def test_a_site_that_is_wholly_set_aside_is_as_good_as_absent(closed, keys):
+    rng = np.random.default_rng(0)
+    frame = trial(rng, 800).assign(site=rng.choice(list("ABCDE"), 800))
+    frame["y"] = rng.poisson(np.exp(frame.a * frame.x / 2 + (frame.site == "D")))
+    frame["p"] = np.where(frame.site.isin(list(closed)), 0.25, 0.5)
+    spec = RULE | SHORT | keys | {"family": "poisson", "propensity": {"column": "p"}}
+    spec |= {"covariates": ["x", "site"], "modifiers": ["x"]}
+    fitted, without = fit(spec, frame), fit(spec, frame[frame.p == 0.5])
+    assert not warned(fitted, "ridge")
+    assert "value" in fitted.summary
+    for method in ("sandwich", "onestep-full"):
+        found, expected = (table(f, method)[["estimate", "std_error"]] for f in (fitted, without))
+        np.testing.assert_allclose(found[:2], expected[:2], atol=5e-3)

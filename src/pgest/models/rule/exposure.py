@@ -69,14 +69,16 @@ def follow_up_p(rows: RuleRows, among: Bools) -> float:
     """The p-value for no relation of treatment to follow-up, `among` (N,) some rows.
 
     These are score tests of Σ (A − π)·z = 0, clustered by subject, with z net of the covariates.
-    Half of the level goes to z = (log T, its square). Each z = log T·covariate shares the rest.
+    Half of the level goes to z = (log T, its square). The rest is shared by the products of
+    log T with each covariate, and with its square.
     """
     if not among.any() or np.ptp(rows.offset[among]) < 1e-8:
         return 1.0
     weights = rows.base * among
     variance = rows.propensity * (1 - rows.propensity)
     time = (rows.offset - rows.offset[among].mean()) / rows.offset[among].std()
-    tested = np.column_stack([time**2, time[:, None] * rows.h])  # H starts with the intercept
+    covariates = np.hstack([rows.h[:, 1:], rows.h[:, 1:] ** 2])
+    tested = np.column_stack([time, time**2, time[:, None] * covariates])
     known = _adjusted_for(rows, int(among.sum()))
     root = np.sqrt(weights * variance)[:, None]
     # A − π need not be centred in a subset, so π is refitted there by one Newton step.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgest.arrays import Json
+from pgest.arrays import Floats, Json
 from pgest.errors import EstimationError
 from pgest.models import diagnostics
 from pgest.models.base import Estimate, Model, Problem
@@ -42,6 +42,7 @@ def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Esti
         "nuisance": nuisance.to_json(),
         "exposure_weights": spec.exposure_weights,
         "smoothing": setup.equations.smoothing._asdict(),
+        "unused": list(setup.equations.unused),
     }
     formula = printed_rule(designs["modifiers"], rows.b, chosen.theta[:k], spec.goal)
     estimate = Estimate(
@@ -68,6 +69,7 @@ def restore(problem: Problem[RuleSpec], state: Json) -> System:
         RuleEquations.of(problem, nuisance),
         per_exposure=state.get("exposure_weights", "time") == "equal",
         smoothing=Smoothing(**state.get("smoothing", {})),
+        unused=tuple(state.get("unused", ())),
     )
     return rule_system(problem, equations, np.array(state["theta"]), np.array(state["active"]))
 

@@ -34,7 +34,7 @@ def sparing_confounders(
     layout, design = solver.layout, problem.sample.designs["covariates"]
     published = as_published(layout)
     terms = np.concatenate([np.full(layout.k, -1), design.term_of_column])
-    spared = published & _possible_confounders(problem, layout)
+    spared = published & solver.rows.estimable & _possible_confounders(problem, layout)
     while spared.any():
         blocked, why = _obstacle(solver, terms, ~published, spared, wide)
         if not blocked.any():
@@ -77,8 +77,7 @@ def _obstacle(
     try:
         solver.maximum(rows.base, np.zeros(len(free)), free)
     except NoMaximumError as error:
-        direction = np.zeros(len(free))
-        direction[free] = error.direction
+        direction = error.direction
         # A term's part is how far it moves the rows, which no choice of its coding changes.
         suspects = np.unique(terms[spared])
         parts = np.array([(rows.x[:, terms == t] @ direction[terms == t]).std() for t in suspects])

@@ -16,7 +16,7 @@ population, and w is that trial's: π is ½ above, and the logit link has the pl
 With `exposure_weights: equal`, w is also divided by the row's exposure.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -51,7 +51,10 @@ class Smoothing(NamedTuple):
 
 @dataclass(frozen=True)
 class RuleEquations:
-    """`blip` (k,) places B in H. With `a_learning` (U1 and U2), β is the untreated rows' GLM."""
+    """`blip` (k,) places B in H. With `a_learning` (U1 and U2), β is the untreated rows' GLM.
+
+    The `unused` columns of H tell only set-aside rows apart. They are taken as 0, as is their β.
+    """
 
     nuisance: Nuisance
     family: str
@@ -61,6 +64,7 @@ class RuleEquations:
     population: bool = False
     per_exposure: bool = False
     smoothing: Smoothing = Smoothing()
+    unused: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance) -> "RuleEquations":
@@ -76,7 +80,25 @@ class RuleEquations:
         )
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
-        rows, k = RuleRows(self, block), len(self.blip)
+        rows = RuleRows(self, block)
+        equations = self._equations(rows, theta)
+        if not self.unused:
+            return equations
+        # Rows of weight 0 have no residual. Giving them a slope in the unused columns alone makes
+        # the Jacobian invertible, and changes nothing in the other parameters.
+        slope = np.zeros_like(rows.x)
+        slope[:, ~rows.estimable] = block.matrix("covariates")[:, self.unused]
+        slope[rows.base > 0] = 0
+        if self.a_learning:
+            slope = _interleave(np.zeros_like(slope), slope)
+        return replace(
+            equations,
+            instrument=np.where(slope.any(axis=1, keepdims=True), slope, equations.instrument),
+            gradient=lambda: equations.gradient() + slope,
+        )
+
+    def _equations(self, rows: "RuleRows", theta: Floats) -> RowEquations:
+        block, k = rows.block, len(self.blip)
         instrument, weights, mean = rows.instrument, rows.weights(theta), rows.mean(theta)
         error = rows.y - mean
         residual = weights * error
@@ -108,6 +130,7 @@ class RuleRows:
     """N rows. `base` are their sampling, availability and censoring weights.
 
     A row that is set aside has a `base` of 0, and a `propensity` of ½ so that no ratio is 0/0.
+    `estimable` (p,) is false for the unused columns.
     """
 
     def __init__(self, equations: RuleEquations, block: Block) -> None:
@@ -124,6 +147,10 @@ class RuleRows:
         if equations.smoothing.share:
             self.y = self.y + equations.smoothing.share * (equations.smoothing.toward - self.y)
         self.h = block.matrix("covariates")
+        in_use = ~np.isin(np.arange(self.h.shape[1]), equations.unused)
+        if equations.unused:
+            self.h = self.h * in_use
+        self.estimable = np.concatenate([np.ones(len(equations.blip), dtype=bool), in_use])
         self.b = self.h[:, equations.blip]
         self.exposure = np.nan_to_num(block.panel.roles.get("exposure", 1.0), nan=1)
         self.offset = np.log(self.exposure)

@@ -16,10 +16,11 @@ from pgest.models.rule.coordinates import Coordinates
 from pgest.models.rule.empty_levels import smoothing_for
 from pgest.models.rule.exposure import choose_weights
 from pgest.models.rule.penalized import as_published, sparing_confounders
-from pgest.models.rule.rows import RuleEquations, RuleRows, treated_without_event
+from pgest.models.rule.rows import RuleEquations, RuleRows, has_choice, treated_without_event
 from pgest.models.rule.solve import Solver
 from pgest.models.rule.start import initial_estimate
 from pgest.models.system import System
+from pgest.numerics.linalg import first_dependence
 from pgest.spec.rule import RuleSpec
 
 
@@ -104,12 +105,35 @@ def _equations(
         problem = replace(problem, spec=spec.model_copy(update={"exposure_weights": choice}))
     equations = RuleEquations.of(problem, nuisance)
     rows = RuleRows(equations, block)
+    if unused := _unused_columns(rows, layout):
+        equations = replace(equations, unused=unused)
+        rows = RuleRows(equations, block)
     if spec.penalty == "none" and spec.family != "gaussian":
         design = problem.sample.designs["covariates"]
         if smoothing := smoothing_for(equations, Solver(rows, layout), design, warnings):
             equations = replace(equations, smoothing=smoothing)
             rows = RuleRows(equations, block)
     return problem, equations, rows
+
+
+def _unused_columns(rows: RuleRows, layout: Layout) -> tuple[int, ...]:
+    """The columns of H, no modifiers, that others determine once the set-aside rows are gone.
+
+    A site that treats everyone is the usual case. Any other collinearity is left to be reported.
+    """
+    if has_choice(rows.nuisance).all() or _is_wide(rows):
+        return ()
+    used = rows.h[rows.base > 0]
+    gram, whole_gram = used.T @ used, rows.h.T @ rows.h
+    order = np.concatenate([layout.blip, np.setdiff1d(np.arange(len(gram)), layout.blip)])
+    unused = []
+    while found := first_dependence(gram[np.ix_(order, order)]):
+        columns = order[found]
+        if found[0] < layout.k or first_dependence(whole_gram[np.ix_(columns, columns)]):
+            break
+        unused.append(int(columns[0]))
+        order = np.delete(order, found[0])
+    return tuple(unused)
 
 
 def _is_wide(rows: RuleRows) -> bool:

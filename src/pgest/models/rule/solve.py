@@ -30,7 +30,7 @@ class Solver:
 
     def require_identified(self, free: Bools) -> None:
         """Refuse columns that outnumber the rows, or that determine each other."""
-        needed = np.flatnonzero(free)
+        needed = np.flatnonzero(free & self.rows.estimable)
         needed = np.roll(needed, -int((needed < self.layout.k).sum()))  # blame the blip last
         require_rows(len(self.rows.y), len(needed), WHERE, REMEDY)
         x = self.rows.x[np.ix_(self.rows.base > 0, needed)]
@@ -41,14 +41,16 @@ class Solver:
         try:
             return self.maximum(weights, start, free)
         except NoMaximumError as error:
-            names = [self.layout.names[j] for j in np.flatnonzero(free)]
-            raise separation(error, names, WHERE, REMEDY) from None
+            raise separation(error, self.layout.names, WHERE, REMEDY) from None
 
     def maximum(
         self, weights: Floats, start: Floats, free: Bools, ridge: Floats | None = None
     ) -> Floats:
-        """As `glm`, but separation is a NoMaximumError, with a direction in the free terms."""
+        """As `glm`, but separation is a NoMaximumError, with its direction (p,)."""
         rows = self.rows
+        free = free & rows.estimable
+        if ridge is not None:
+            ridge = ridge[np.ix_(free, free)]
         x = rows.x[:, free]
         offset = rows.offset + rows.x @ (start * ~free)
         # Separation is judged by the likelihood's gain, which must be free of the exposure's unit.
@@ -63,7 +65,12 @@ class Solver:
             return Curvature(value / unit, score / unit, information / unit)
 
         theta = start.copy()
-        theta[free] = maximize(evaluate, start[free], quadratic=rows.link == "gaussian")
+        try:
+            theta[free] = maximize(evaluate, start[free], quadratic=rows.link == "gaussian")
+        except NoMaximumError as error:
+            direction = np.zeros(len(free))
+            direction[free] = error.direction
+            raise NoMaximumError(direction) from None
         return theta
 
     def iterate(self, theta: Floats, free: Bools, ridge: Floats | None = None) -> Floats | None:
@@ -92,7 +99,7 @@ class Solver:
             score = (rows.weights(theta) * (rows.y - rows.mean(theta))) @ instrument
             return score - shrink @ theta, instrument.T @ rows.gradient(theta) + shrink
 
-        return find_root(linearize, start, free)
+        return find_root(linearize, start, free & rows.estimable)
 
 
 def no_solution() -> EstimationError:

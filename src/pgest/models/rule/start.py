@@ -28,7 +28,7 @@ def initial_estimate(
     wide: bool,
     warnings: list[str],
 ) -> Start:
-    may_shrink = spec.penalty != "none" and penalized.any()
+    may_shrink = spec.penalty != "none" and (penalized & solver.rows.estimable).any()
     solver.require_identified(~penalized if may_shrink else np.ones_like(penalized))
     null = solver.glm(solver.rows.base, np.zeros(len(penalized)), ~penalized)
     if not may_shrink:
