@@ -164,14 +164,14 @@ def test_without_a_penalty_a_level_with_no_events_is_as_good_as_absent(family):
 
 
 def test_intervals_for_a_gain_hold_when_the_rule_is_noise():
-    """Folds taken as independent miss about 12% here, or 24 of 200. At 5%, 16 is rarely passed."""
-    spec = RULE | {"covariates": ["x"], "penalty": "none", "propensity": {"value": 0.5}, "folds": 2}
-    misses = np.zeros(2)
-    for seed in range(200):
+    spec = RULE | {"covariates": ["x"], "penalty": "none", "propensity": {"value": 0.5}}
+    tables = []
+    for seed in range(150):
         rng = np.random.default_rng(seed)
-        gains = values(fit(spec, trial(rng, 200).assign(y=rng.standard_normal(200))))[3:]
-        misses += ((gains.lower > 0) | (gains.upper < 0)).to_numpy()
-    assert (misses <= 16).all()
+        tables.append(values(fit(spec, trial(rng, 200).assign(y=rng.standard_normal(200))))[3:])
+    gains = pd.concat(tables)
+    assert ((gains.lower > 0) | (gains.upper < 0)).mean() <= 0.07
+    assert (gains.value**2).mean() < (gains.std_error**2).mean()  # the true gains are 0
 
 
 def test_a_well_determined_rule_is_charged_little_for_instability():
