@@ -247,11 +247,10 @@ def test_the_estimand_says_whom_the_effect_is_averaged_over(propensity):
 def set_aside(monkeypatch):
     """Rows whose known propensity is under ½ are treated as having had no choice."""
 
-    def probability(self):
-        marked = self.block.panel.roles["propensity.column"] < 0.5
-        return np.where(marked, self.block.treatment, 0.5)
+    def undecided(self):
+        return self.block.panel.roles["propensity.column"] < 0.5
 
-    monkeypatch.setattr(NuisanceRows, "probability", property(probability))
+    monkeypatch.setattr(NuisanceRows, "undecided", property(undecided))
 
 
 @pytest.mark.usefixtures("set_aside")

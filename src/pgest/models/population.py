@@ -36,7 +36,7 @@ LINKS: dict[str, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] 
 
 
 class Augmentation(NamedTuple):
-    """For two arms: the residual that ω multiplies is `outcome` − `scale`·m, (N,) each.
+    """For two arms: the residual that ω multiplies is `outcome` (N,) less m.
 
     `stacked` says whether the propensity is the one in the fit's own equations. If not, its fit
     is ignored, which can only overstate the variance.
@@ -44,7 +44,6 @@ class Augmentation(NamedTuple):
 
     nuisance: NuisanceRows
     outcome: Floats
-    scale: Floats | float = 1.0
     stacked: bool = True
 
 
@@ -170,9 +169,8 @@ def _values(found: Predictions) -> tuple[Floats, Floats]:
     ones = np.ones_like(found.means)
     if (rows := found.augmentation) is None:
         return found.means, ones
-    pull = (found.noise.T * rows.scale).T
-    corrected = found.means + found.noise * rows.outcome[:, None] - pull * found.means
-    return np.hstack([corrected, found.means]), np.hstack([1 - pull, ones])
+    corrected = found.means + found.noise * (rows.outcome[:, None] - found.means)
+    return np.hstack([corrected, found.means]), np.hstack([1 - found.noise, ones])
 
 
 def _cross(found: Predictions, columns: Floats, own: Floats) -> Floats:

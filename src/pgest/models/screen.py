@@ -12,8 +12,7 @@ from pgest.data.sample import Block, Sample
 from pgest.errors import some
 from pgest.models.base import Problem
 from pgest.models.holders import Holders, Informative
-from pgest.models.logistic import design_gram
-from pgest.numerics.linalg import first_dependence, independent_columns
+from pgest.numerics.linalg import independent_columns
 
 P = TypeVar("P", bound=Problem[Any])
 
@@ -108,20 +107,6 @@ def _arm_grams(name: str, n_arms: int, informative: Informative, block: Block) -
     return np.array(
         [own.T @ own for own in (x[used & (block.treatment == h)] for h in range(n_arms))]
     )
-
-
-def without_uninformed_covariates(problem: P, informative: Informative) -> P:
-    """For an outcome model of the informative rows alone, whose columns may coincide there."""
-    sample, design = problem.sample, problem.sample.designs["covariates"]
-    first = sample.designs["modifiers"].columns
-    order = [*first, *(column for column in design.columns if column not in first)]
-    grams = sample.total(partial(_arm_grams, "covariates", len(sample.arms), informative))
-    if not problem.is_fresh or grams[:, 0, 0].sum() <= ROWS_PER_COLUMN * len(order):
-        return problem
-    spare = set(dependent_columns(grams.sum(axis=0), design.columns, order)) - set(first)
-    if spare and first_dependence(sample.total(partial(design_gram, "covariates"))):
-        return problem  # they coincide on every row, which the fit refuses
-    return problem.with_designs({"covariates": design.without(spare)}) if spare else problem
 
 
 def with_rare_levels_pooled(problem: P, informative: Informative, warnings: list[str]) -> P:

@@ -43,6 +43,20 @@ class RuleSpec(PenalizedSpec):
             return {}
         return {"count_weights": "bounded" if self.bounds_weights else "printed"}
 
+    def idle_keys(self) -> dict[str, str]:
+        idle = super().idle_keys()
+        if self.penalty == "none":
+            idle |= dict.fromkeys(("iterate", "standardize"), "with penalty: none")
+        if self.family == "gaussian":
+            idle["iterate"] = "with family: gaussian, whose weights do not change"
+        if self.family != "poisson":
+            idle["count_weights"] = "without family: poisson"
+        if not self.exposure:
+            idle["exposure_weights"] = "without exposure"
+        if self.penalty != "adaptive-lasso":
+            idle["adaptive_exponent"] = "without penalty: adaptive-lasso"
+        return idle
+
     def number_columns(self) -> dict[str, str]:
         return super().number_columns() | ({"exposure": self.exposure} if self.exposure else {})
 

@@ -14,8 +14,7 @@ from pgest.arrays import Floats
 from pgest.data.sample import Block
 from pgest.errors import EstimationError
 from pgest.models.base import Problem
-from pgest.models.nuisance import Nuisance
-from pgest.models.rule.rows import RuleRows, has_choice
+from pgest.models.rule.rows import RuleRows
 from pgest.models.rule.select import Selection, select
 from pgest.models.rule.setup import Setup
 from pgest.models.rule.spread import Spread
@@ -39,7 +38,7 @@ class Scores(NamedTuple):
 
 def score_fold(training: Problem[RuleSpec], held: Block) -> Scores:
     spec = training.spec
-    setup = Setup.of(training, [])
+    setup = Setup.of_fold(training)
     chosen = select(setup, [])
     rows = RuleRows(setup.equations, held)
     weights, inverse = _weights(setup, rows)
@@ -74,12 +73,9 @@ def score_fold(training: Problem[RuleSpec], held: Block) -> Scores:
 
 def _weights(setup: Setup, rows: RuleRows) -> tuple[Floats, Floats]:
     """The rows' weights (N,), 0 if set aside, and 1{A = a}/P(A) (2, N), the treated arm first."""
-    spec, nuisance = setup.problem.spec, rows.nuisance
-    if spec.models_treatment_without_event:  # the value needs the propensity of all rows
-        nuisance = Nuisance.fit(spec, setup.problem.sample, []).at(rows.block)
-    weights = rows.base * has_choice(nuisance)
-    own = np.where(rows.a > 0, nuisance.probability, 1 - nuisance.probability)
-    own = np.where(weights > 0, own, 1)
+    nuisance = setup.of_all_rows.at(rows.block)
+    weights = nuisance.weights * nuisance.compared
+    own = np.where(weights > 0, nuisance.received, 1)
     if not own.all():
         raise EstimationError(
             "A held-out row has a treatment whose fitted probability is 0.",

@@ -4,19 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Json
 from pgest.errors import EstimationError
-from pgest.models import diagnostics
 from pgest.models.base import Estimate, Model, Problem
 from pgest.models.nuisance import Nuisance
-from pgest.models.rule import exposure
+from pgest.models.outcome_layout import require_outcome_by_visit
+from pgest.models.rule import checks, exposure
 from pgest.models.rule.formula import printed_rule
-from pgest.models.rule.rows import RuleEquations, Smoothing, has_choice
+from pgest.models.rule.rows import RuleEquations, Smoothing
 from pgest.models.rule.select import select
-from pgest.models.rule.setup import Setup, rule_system, treatment_model
+from pgest.models.rule.setup import Setup, rule_nuisance, rule_system, treatment_model
 from pgest.models.rule.value import cross_fitted_value, value_title
+from pgest.models.screen import without_thin_modifiers
 from pgest.models.system import System
-from pgest.models.targets import as_ratios, blip_targets, raw_coefficients
+from pgest.models.targets import POPULATION_EFFECT, as_ratios, blip_targets, raw_coefficients
+from pgest.models.wording import schedule_notes, visit_effect_estimand
 from pgest.spec.base import METHODS
 from pgest.spec.rule import RuleSpec
 
@@ -24,7 +26,11 @@ SCALES = {"gaussian": "differences", "poisson": "log rate ratios", "binomial": "
 
 
 def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Estimate:
-    setup = Setup.of(problem, warnings)
+    require_outcome_by_visit(problem)
+    nuisance = rule_nuisance(problem, warnings)
+    selects = problem.spec.penalty != "none"
+    problem = without_thin_modifiers(problem, nuisance.compared, selects, warnings)
+    setup = Setup.of(problem, nuisance, warnings)
     spec, designs = setup.problem.spec, problem.sample.designs
     if spec.models_treatment_without_event and spec.propensity.known:
         warnings.append(
@@ -35,7 +41,6 @@ def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Esti
     chosen, k, rows = select(setup, warnings), setup.layout.k, setup.rows
     mean_row = rows.base @ rows.b / rows.base.sum()
     targets = blip_targets(setup.layout.names[0], designs["modifiers"], chosen.active[:k], mean_row)
-    nuisance = setup.equations.nuisance
     state = {
         "theta": chosen.theta,
         "active": chosen.active,
@@ -58,6 +63,8 @@ def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Esti
         chosen.path,
         {"rule": formula, "dispersion": chosen.dispersion},
         _notes(spec, formula),
+        estimand=visit_effect_estimand(problem, nuisance),
+        problem=problem,
     )
     return _with_checks(estimate, setup, warnings) if diagnose else estimate
 
@@ -92,21 +99,24 @@ def _notes(spec: RuleSpec, formula: str) -> list[str]:
         f"Rule, to {spec.goal} {spec.outcome}: {formula}.",
         f"Terms are {SCALES[spec.family]}.",
     ]
-    if spec.estimand == "population":
-        notes.append("The effect is that which a 50:50 trial of this population would estimate.")
     if spec.exposure:
         notes.append(exposure.note(spec))
     return notes
 
 
 def _with_checks(estimate: Estimate, setup: Setup, warnings: list[str]) -> Estimate:
-    problem, rows, designs = setup.problem, setup.rows, setup.problem.sample.designs
-    support = diagnostics.support_sums(rows.b, rows.a, rows.base)
-    diagnostics.warn_of_few_subjects(problem.sample.n_subjects, setup.layout.k, warnings)
-    found = _balance(setup, warnings)
-    found |= diagnostics.judge_support(support, designs["modifiers"].columns, warnings)
-    exposure.warn_of_follow_up(problem.spec, rows, warnings)
-    estimate = replace(estimate, diagnostics=found)
+    problem = setup.problem
+    assert estimate.system
+    estimate = replace(
+        estimate,
+        diagnostics=checks.diagnose(setup, warnings),
+        notes=estimate.notes + schedule_notes(problem, setup.equations.nuisance),
+    )
+    try:
+        population = checks.population_effect(setup, estimate.system, warnings)
+        estimate = replace(estimate, population=population)
+    except EstimationError as error:
+        warnings.append(f"The {POPULATION_EFFECT} is not given. {error.cause}")
     try:
         value = cross_fitted_value(problem)
     except EstimationError as error:
@@ -114,21 +124,6 @@ def _with_checks(estimate: Estimate, setup: Setup, warnings: list[str]) -> Estim
         return estimate
     tables = {value_title(problem.spec): value}
     return replace(estimate, details=estimate.details | {"value": value}, tables=tables)
-
-
-def _balance(setup: Setup, warnings: list[str]) -> Json:
-    """Overlap, and the covariates' balance under the estimand's own weights."""
-    spec, rows = setup.problem.spec, setup.rows
-    base = treatment_model(spec)(rows.block)[1] * has_choice(rows.nuisance)
-    p = np.where(base > 0, rows.nuisance.probability, 0.5)
-    if spec.estimand == "population":
-        weights: Floats = base / np.where(rows.a > 0, p, 1 - p)
-        tolerated = diagnostics.UNDER_INVERSE_WEIGHTS
-    else:
-        weights = base * np.abs(rows.a - p)
-        tolerated = diagnostics.UNDER_OVERLAP_WEIGHTS
-    sums = diagnostics.WeightSums.of(rows.h, rows.a, p, base, weights)
-    return sums.judge(setup.problem.sample.designs["covariates"].columns, tolerated, warnings)
 
 
 MODEL = Model(fit, restore, tuple(method for method in METHODS if method != "upos"), describe)

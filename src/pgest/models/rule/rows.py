@@ -22,11 +22,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints
+from pgest.arrays import Floats, Ints
 from pgest.data.sample import Block
 from pgest.models.base import Problem
 from pgest.models.layout import Layout
-from pgest.models.nuisance import Nuisance, NuisanceRows, treated_when_available
+from pgest.models.nuisance import Nuisance, treated_when_available
 from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
 from pgest.numerics.sandwich import RowEquations
 from pgest.spec.rule import RuleSpec
@@ -35,11 +35,6 @@ from pgest.spec.rule import RuleSpec
 def treated_without_event(block: Block) -> tuple[Floats, Floats]:
     treatment, weights = treated_when_available(block)
     return treatment, weights * (block.outcome == 0)
-
-
-def has_choice(nuisance: NuisanceRows) -> Bools:
-    """(N,): false on a row that is set aside, whose propensity is its own treatment."""
-    return nuisance.probability != nuisance.block.treatment
 
 
 class Smoothing(NamedTuple):
@@ -103,12 +98,16 @@ class RuleEquations:
         error = rows.y - mean
         residual = weights * error
         cross = None
+
+        def spread() -> Floats:
+            return weights * np.sqrt(rows.family.variance(mean))
+
         if fitted := rows.nuisance.propensity:
             cross = (instrument.T * (rows.weight_slope(theta) * error)) @ fitted.x
         gradient = partial(rows.gradient, theta)
         if not self.a_learning:
             terms = rows.nuisance.terms(instrument, residual, cross)
-            return RowEquations(block.starts, instrument, residual, gradient, terms)
+            return RowEquations(block.starts, instrument, residual, gradient, terms, spread)
         # The two sets of equations have different residuals, so each row appears twice.
         own, untreated = np.arange(len(theta)) < k, rows.prior * (1 - rows.a)
         first, second, plain = instrument * own, instrument * ~own, untreated * error
@@ -123,6 +122,7 @@ class RuleEquations:
                 gradient(), rows.x * (untreated * rows.family.variance(mean))[:, None]
             ),
             rows.nuisance.terms(scores, np.ones(len(error)), cross),
+            lambda: _interleave(spread(), np.zeros(len(error))),
         )
 
 
@@ -140,7 +140,7 @@ class RuleRows:
         self.per_exposure = equations.per_exposure
         self.family = FAMILIES[equations.family]
         self.nuisance = equations.nuisance.at(block)
-        self.base = self.nuisance.weights * has_choice(self.nuisance)
+        self.base = self.nuisance.weights * self.nuisance.compared
         self.propensity = np.where(self.base > 0, self.nuisance.probability, 0.5)
         self.a = block.treatment
         self.y = np.nan_to_num(block.outcome)

@@ -89,7 +89,7 @@ def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
     total, weight = np.zeros(len(lambdas)), 0.0
     for rest, held in split(setup.problem):
         try:
-            path = Penalty.of(Setup.of(replace(setup.problem, sample=rest), [])).path(lambdas)
+            path = Penalty.of(Setup.of_fold(replace(setup.problem, sample=rest))).path(lambdas)
         except EstimationError as error:
             raise failed_fold(error) from None
         rows = RuleRows(setup.equations, held.whole())

@@ -10,15 +10,16 @@ from pgest.errors import EstimationError
 from pgest.models.base import Problem
 from pgest.models.identify import require_events
 from pgest.models.layout import Layout
-from pgest.models.logistic import Response
 from pgest.models.nuisance import Nuisance, treated_when_available
+from pgest.models.nuisance_fit import fit_nuisance
 from pgest.models.rule.coordinates import Coordinates
 from pgest.models.rule.empty_levels import smoothing_for
 from pgest.models.rule.exposure import choose_weights
 from pgest.models.rule.penalized import as_published, sparing_confounders
-from pgest.models.rule.rows import RuleEquations, RuleRows, has_choice, treated_without_event
+from pgest.models.rule.rows import RuleEquations, RuleRows, treated_without_event
 from pgest.models.rule.solve import Solver
 from pgest.models.rule.start import initial_estimate
+from pgest.models.schedule import Response
 from pgest.models.system import System
 from pgest.numerics.linalg import first_dependence
 from pgest.spec.rule import RuleSpec
@@ -26,6 +27,15 @@ from pgest.spec.rule import RuleSpec
 
 def treatment_model(spec: RuleSpec) -> Response:
     return treated_without_event if spec.models_treatment_without_event else treated_when_available
+
+
+def rule_nuisance(problem: Problem[RuleSpec], warnings: list[str]) -> Nuisance:
+    if problem.spec.family != "gaussian":
+        block = problem.sample.whole()
+        arms = np.stack([1 - block.treatment, block.treatment])
+        y = np.nan_to_num(block.outcome)
+        require_events(problem, arms @ np.column_stack([y, 1 - y]))
+    return fit_nuisance(problem, warnings, treatment_model(problem.spec))
 
 
 def rule_system(
@@ -53,9 +63,14 @@ class Setup:
     starts_from_ridge: bool
 
     @classmethod
-    def of(cls, problem: Problem[RuleSpec], warnings: list[str]) -> "Setup":
+    def of_fold(cls, problem: Problem[RuleSpec]) -> "Setup":
+        """With its own nuisance models. Its warnings would only repeat the whole fit's."""
+        return cls.of(problem, rule_nuisance(problem, []), [])
+
+    @classmethod
+    def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance, warnings: list[str]) -> "Setup":
         layout = Layout.of(problem)
-        problem, equations, rows = _equations(problem, layout, warnings)
+        problem, equations, rows = _equations(problem, nuisance, layout, warnings)
         spec = problem.spec
         solver = Solver(rows, layout)
         wide = _is_wide(rows)
@@ -79,6 +94,13 @@ class Setup:
         return len(self.rows.y) / 2 if self.wide else np.inf
 
     @cached_property
+    def of_all_rows(self) -> Nuisance:
+        """The nuisance models that weight to the population, whatever a row's outcome."""
+        if self.problem.spec.models_treatment_without_event:
+            return fit_nuisance(self.problem, [])
+        return self.equations.nuisance
+
+    @cached_property
     def unit(self) -> float:
         """The size of a coefficient of order one."""
         if self.problem.spec.family != "gaussian":
@@ -89,15 +111,10 @@ class Setup:
 
 
 def _equations(
-    problem: Problem[RuleSpec], layout: Layout, warnings: list[str]
+    problem: Problem[RuleSpec], nuisance: Nuisance, layout: Layout, warnings: list[str]
 ) -> tuple[Problem[RuleSpec], RuleEquations, RuleRows]:
-    """Fit the nuisance models, and settle all that the data decide about the equations."""
+    """Settle all that the data decide about the equations."""
     spec, block = problem.spec, problem.sample.whole()
-    if spec.family != "gaussian":
-        arms = np.stack([1 - block.treatment, block.treatment])
-        y = np.nan_to_num(block.outcome)
-        require_events(problem, arms @ np.column_stack([y, 1 - y]))
-    nuisance = Nuisance.fit(spec, problem.sample, warnings, treatment_model(spec))
     if spec.exposure_weights == "auto" or not spec.exposure:
         choice = "time"
         if spec.exposure and not problem.first_release:
@@ -121,7 +138,7 @@ def _unused_columns(rows: RuleRows, layout: Layout) -> tuple[int, ...]:
 
     A site that treats everyone is the usual case. Any other collinearity is left to be reported.
     """
-    if has_choice(rows.nuisance).all() or _is_wide(rows):
+    if not rows.nuisance.undecided.any() or _is_wide(rows):
         return ()
     used = rows.h[rows.base > 0]
     gram, whole_gram = used.T @ used, rows.h.T @ rows.h
