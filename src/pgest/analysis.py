@@ -88,7 +88,8 @@ class Analysis:
             problem, source = read_problem(spec, data, resources, warnings)
             estimate = model.fit(with_joined_terms_fittable(problem, warnings), warnings, diagnose)
             problem = estimate.problem or problem
-            results = build_results(problem, estimate, model.describe(spec), source, warnings)
+            title = model.describe(problem.spec)
+            results = build_results(problem, estimate, title, source, warnings)
             analysis = cls(results, problem.spec, resources)
             analysis._problem, analysis._system = problem, estimate.system
             analysis._infer(spec.inference, spec.seed)

@@ -56,7 +56,9 @@ def treatment_schedules() -> Iterator[Cell]:
     spec = with_last | {"modifiers": ["x", "z"]}
     yield from cross(feature, [SNMM], never_stops | {"n": 800}, spec, sound=False)
     spec = {"covariates": ["x", "z", "lag(x)"]}
-    yield from cross(f"{feature}, and a lag drops the first row", [MSM], never_stops, spec)
+    # Those who are treated on the dropped row are left out, which the fit must say.
+    feature += ", and a lag drops the first row"
+    yield from cross(feature, [MSM], never_stops, spec, sound=False)
 
     # With a trend that snmm's and rule's outcome models lack, they rest on the propensity.
     some_visits = TREND | {"decision_visits": (0, 2, 4)}

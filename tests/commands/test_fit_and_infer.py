@@ -74,7 +74,7 @@ def test_results_are_strict_json_and_hold_no_id(project, capfd):
     files = contents(project / "pgest-results")
     assert not any(b"patient" in content for content in files.values())
     fit = strict(files["fit.json"])
-    assert (fit["format_version"], fit["n_subjects"], fit["n_rows"]) == (1, 300, 1200)
+    assert (fit["format_version"], fit["n_subjects"], fit["n_rows"]) == (2, 300, 1200)
     assert fit["spec"]["modifiers"] == SPEC["covariates"]
     assert strict(files["inference-upos.json"])["terms"][0]["std_error"] is None
 
@@ -133,8 +133,8 @@ FAULTS = {
     "repeated time": (lambda f: f.assign(time=f.time // 2), [], 2, ["time"]),
     "collinear": (lambda f: f.assign(x4=f.x1 - f.x3), [], 3, ["'x4' is collinear with 'x1', 'x3'"]),
     "separated": (lambda f: f.assign(a=1 * (f.x3 > 0)), [], 3, ["separation", "'x3'", "ridge"]),
-    "partly separated": (
-        lambda f: f.assign(x4=f.a * (f.index < 20)),
+    "mostly separated": (
+        lambda f: f.assign(x4=(2 * f.a - 1) * (f.index < 800)),
         [],
         3,
         ["separation", "'x4'"],

@@ -99,20 +99,26 @@ def test_labels_of_arms_and_levels_do_not_matter(keys):
     np.testing.assert_allclose(first.path.bic, second.path.bic, rtol=1e-6)
 
 
-@pytest.mark.parametrize("fault", ["wide", "singular", "separated"])
+@pytest.mark.parametrize("fault", ["wide", "separated"])
 def test_shared_slopes_that_cannot_be_free_are_penalized_with_a_warning(fault):
     frame = trial(0, family="binomial", n=200)
-    extra = {"copy": frame.x1 + frame.x2}
     if fault == "wide":
         noise = np.random.default_rng(1).standard_normal((101, 200))
         extra = {f"w{j}": column for j, column in enumerate(noise)}
-    elif fault == "separated":
-        extra = {"rare": 1 * (frame.y.cumsum() <= 8) * frame.y}
+    else:
+        extra = {"rare": 1 * (frame.groupby("a").y.cumsum() <= 6) * frame.y}
     frame = pd.concat([frame, pd.DataFrame(extra)], axis=1)
     keys = {"family": "binomial", "estimator": "likelihood", "lambda": {"n": 4, "min_ratio": 0.5}}
     fitted = fit(SPEC | keys, frame, modifiers=[*X6, *extra])
     assert any("were penalized too" in text for text in fitted.warnings)
     assert fitted.path.converged.all()
+
+
+def test_a_candidate_that_others_determine_is_set_aside():
+    frame = trial(0, n=200).eval("total = x1 + x2")
+    fitted = fit(SPEC | SHORT_GRID, frame, modifiers=[*X6, "total"])
+    assert any("total (collinear" in text for text in fitted.warnings)
+    np.testing.assert_allclose(fitted.path.bic, fit(SPEC | SHORT_GRID, frame).path.bic)
 
 
 def test_data_too_wide_for_the_baseline_are_measured_from_the_arms_means():

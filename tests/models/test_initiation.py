@@ -54,7 +54,9 @@ def test_estimate_and_variance_match_the_literal_equations(estimator, horizon):
     )
     theta = np.linalg.solve((at_zero - np.array(moved)).T, at_zero)
     expected = np.sqrt(np.diag(numerical_sandwich(scores, np.r_[theta, nuisance])))
-    found = table(fit(spec, frame, estimator=estimator, horizon=horizon, degree=1))
+    found = table(
+        fit(spec, frame, estimator=estimator, horizon=horizon, degree=1), small_sample="none"
+    )
     np.testing.assert_allclose(found.estimate[["a", "a:time"]], theta[:2], rtol=1e-6)
     np.testing.assert_allclose(found.std_error[["a", "a:time"]], expected[:2], rtol=1e-5)
 

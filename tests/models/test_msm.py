@@ -86,7 +86,10 @@ def test_time_varying_treatment_matches_a_numerical_stacking(keys):
     frame, spec, _ = simulated("time-varying", n=400)
     frame["v"] = frame.groupby("id").l.transform("first")
     a, seen, dose = frame.a.to_numpy(), frame.y.notna().to_numpy(), frame.groupby("id").a.cumsum()
-    z, c, n = (ones_and(frame, names) for names in (["l", "a_lag"], ["l", "a"], ["v", "a_lag"]))
+    visits = pd.get_dummies(frame.time, drop_first=True).astype(float)
+    z = np.column_stack([ones_and(frame, ["l", "a_lag", "v"]), visits])
+    n = np.column_stack([ones_and(frame, ["v", "a_lag"]), visits])
+    c = ones_and(frame, ["l", "a"])
     x = np.column_stack([dose, dose * frame.v, frame.v, pd.get_dummies(frame.time)]).astype(float)
     alpha, gamma, nu = (
         sm.Logit(1.0 * y, d).fit(disp=0).params for y, d in [(a, z), (seen, c), (a, n)]
@@ -101,7 +104,7 @@ def test_time_varying_treatment_matches_a_numerical_stacking(keys):
     bounds = np.quantile(weights(alpha, gamma)[seen], [share, 1 - share]) if share else (0, np.inf)
 
     def scores(theta):
-        psi, alpha, gamma = np.split(theta, [7, 10])
+        psi, alpha, gamma = np.split(theta, [7, 14])
         own = x * (seen * np.clip(weights(alpha, gamma), *bounds) * (y - x @ psi))[:, None]
         others = [z * (a - expit(z @ alpha))[:, None], c * (seen - expit(c @ gamma))[:, None]]
         return by_subject(np.hstack([own, *others]), frame.id)
@@ -139,10 +142,12 @@ def test_treatment_that_never_stops_is_modelled_until_it_starts():
     frame, spec, _ = simulated("time-varying", n=500)
     frame["a"] = frame.groupby("id").a.cummax()
     waiting = frame[frame.groupby("id").a.shift(fill_value=0) == 0]
-    expected = sm.Logit(waiting.a, ones_and(waiting, ["l"])).fit(disp=0).params
-    np.testing.assert_allclose(
-        part(fit(spec, frame, covariates=["l"]), "propensity"), expected, rtol=1e-6
-    )
+    by_visit = np.column_stack([waiting.l, pd.get_dummies(waiting.time)]).astype(float)
+    slope = sm.Logit(waiting.a, by_visit).fit(disp=0).params.iloc[0]
+    assert part(fit(spec, frame, covariates=["l"]), "propensity")["l"] == pytest.approx(slope)
+    pooled = sm.Logit(waiting.a, ones_and(waiting, ["l"])).fit(disp=0).params
+    own = fit(spec, frame, propensity={"covariates": ["l"]})
+    np.testing.assert_allclose(part(own, "propensity"), pooled, rtol=1e-6)
 
 
 def test_a_poisson_model_gives_the_rate_ratio():
@@ -187,4 +192,6 @@ def test_the_bootstrap_copes_with_a_visit_that_only_one_subject_has():
 def test_a_propensity_that_forgets_the_previous_treatment_is_warned_of():
     frame, spec, _ = simulated("time-varying")
     assert fit(spec, frame).warnings == []
-    assert "the previous treatment" in fit(spec, frame, covariates=["l"]).warnings[0]
+    assert fit(spec, frame, covariates=["l"]).warnings == []
+    forgetful = fit(spec, frame, propensity={"covariates": ["l"]})
+    assert "Add lag(a, fill=0)" in forgetful.warnings[0]

@@ -141,7 +141,7 @@ def test_population_equations_and_their_stacked_variance(family, keys, initial):
     np.testing.assert_allclose(scores(both).mean(axis=0), 0, atol=1e-7)
     expected = numerical_sandwich(lambda at: by_subject(scores(at), frame.pair), both)
     np.testing.assert_allclose(
-        table(fitted).std_error[:4], np.sqrt(np.diag(expected))[:4], rtol=1e-5
+        table(fitted, small_sample="none").std_error[:4], np.sqrt(np.diag(expected))[:4], rtol=1e-5
     )
 
 

@@ -100,7 +100,7 @@ def test_messages_are_tallied_without_their_numbers():
 
 
 def test_a_count_of_dropped_rows_is_no_statistical_warning():
-    lagged = replace(MSM, spec=MSM.spec | {"covariates": ["x", "z", "lag(x)"]})
+    lagged = replace(SNMM, spec=SNMM.spec | {"covariates": ["x", "z", "lag(x)"]})
     assert runner.run_one(lagged, 1, 0).warnings == ()
     truncated = replace(MSM, spec=MSM.spec | {"truncate": 0.01})
     assert "truncated" in runner.run_one(truncated, 1, 0).warnings[0]

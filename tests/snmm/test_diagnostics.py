@@ -55,10 +55,12 @@ def test_modifier_with_almost_no_treated_rows():
     frame = panel()
     frame["x4"] = ((frame.a == 0) & (frame.index % 5 == 0)).astype(int)
     spec = SPEC | {"propensity": {"covariates": ["x1", "x2"]}}
-    with pytest.raises(EstimationError, match="'a:x4' cannot be estimated"):
-        fit(spec, frame)
-    frame.loc[frame.index[frame.a == 1][:2], "x4"] = 1
-    assert warned(fit(spec, frame), "x4 (about 2 treated)")
+    with pytest.raises(EstimationError, match="'a:x4'"):
+        fit(spec, frame, keep=["x4"])
+    assert warned(fit(spec, frame), "set aside: x4 (0 treated)")
+    frame.loc[frame.index[frame.a == 1][[0, -1]], "x4"] = 1
+    assert warned(fit(spec, frame), "set aside: x4 (2 treated)")
+    assert warned(fit(spec, frame, penalty="none"), "Too few subjects inform x4 (2 treated)")
 
 
 def test_few_subjects():

@@ -17,10 +17,10 @@ from pgest.terms.syntax import parse, term_error, walk
 class Plan:
     """`roles` gives the file's column for each spec key that names one, such as "outcome".
 
-    `factors` has, for each variable, the first factor that is made of it. The first `own_covariates`
-    terms of the covariates are the spec's, and the modifiers add the rest. `outcome` is set where
-    the outcome is computed, as log(cost) is. With `first_release`, rows are chosen as pgest 0.1.0
-    chose them, for a fit that it stored.
+    `factors` has, for each variable, the first factor that is made of it. The first
+    `own_covariates` covariates are the spec's, and the modifiers add the rest. `outcome` is set
+    where the outcome is computed, as log(cost) is. With `first_release`, rows are chosen as pgest
+    0.1.0 chose them, for a fit that it stored.
     """
 
     spec: Spec

@@ -18,7 +18,7 @@ S_co = TypeVar("S_co", bound=Spec, covariant=True)
 class Problem(Generic[S_co]):
     """A spec with its data. `summary` is that of `prepare`, and stays so on a resample.
 
-    With `first_release`, it is that of a fit which pgest 0.1.0 stored, and is refitted by its rules.
+    With `first_release`, pgest 0.1.0 stored its fit, and a refit follows that release's rules.
     """
 
     spec: S_co
@@ -28,7 +28,7 @@ class Problem(Generic[S_co]):
 
     @property
     def is_fresh(self) -> bool:
-        """Whether its terms may still change. A refit must keep those of the fit that it repeats."""
+        """Whether its terms may still change. A refit keeps those of the fit that it repeats."""
         return not self.first_release and self.sample.counts is None
 
     def with_designs(self, designs: Mapping[str, Design]) -> Self:

@@ -146,7 +146,7 @@ def _judge_overlap(
 
 
 def _count_rows(nuisance: Nuisance, treated: Response, block: Block) -> tuple[int, ...]:
-    """The rows at risk, closed and predicted perfectly; the subjects at risk, and with a row left."""
+    """Rows at risk, closed and predicted perfectly; subjects at risk, and with a row left."""
     at_risk = treated(block)[1] > 0
     closed = at_risk & nuisance.treatment_times.is_closed(block)
     undecided = at_risk & nuisance.at(block).undecided

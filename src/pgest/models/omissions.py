@@ -71,7 +71,7 @@ def _net_of(included: Ints, sums: Sequence[Floats]) -> tuple[Floats, list[Floats
     own = included[independent_columns(information[np.ix_(included, included)])]
     net = np.eye(len(score))
     net[:, own] -= np.linalg.solve(information[np.ix_(own, own)], information[own]).T
-    variances = [net @ gram @ net.T for gram in grams]
+    variances: list[Floats] = [net @ gram @ net.T for gram in grams]
     return net @ score, variances, np.diag(variances[0]) > ALREADY_IN * np.diag(grams[0])
 
 

@@ -49,7 +49,8 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
     of, nothing = "", "no effect at all"
     if contrast := weighted_contrast(fit):
         scale = {"gaussian": "mean", "poisson": "log mean", "binomial": "log odds"}[family]
-        claim = f"the contrast {contrast} in the {scale} of {outcome} is estimated at {number(values[0], 3)}"
+        claim = f"the contrast {contrast} in the {scale} of {outcome} is estimated at "
+        claim += number(values[0], 3)
         nothing = "0"
     elif family == "gaussian":
         change = f"{'lower' if values[0] < 0 else 'raise'} {outcome} by {number(abs(values[0]), 3)}"
@@ -117,7 +118,8 @@ def _modification(fit: Json, rows: dict[str, Json], inference: Json) -> list[str
         and fit["lambda"]
     ):
         return [
-            f"The outcome under some arm, and perhaps the effect, differs with {some(fit['selected'])}."
+            "The outcome under some arm, and perhaps the effect, differs with "
+            f"{some(fit['selected'])}."
         ]
     if not fit["lambda"]:
         sentences = [f"The effect is allowed to differ with {some(fit['selected'])}."]

@@ -189,7 +189,7 @@ def inference_parts(inference: Json) -> list[Part]:
         lines.append("The SE of a ratio is that of its log, and of a risk that of its logit.")
     if test := inference["joint_test"]:
         lines.append(
-            f"Joint test of no effect modification: score statistic {number(test['statistic'], 3)} on "
-            f"{test['df']} df, p {'= ' * (test['p_value'] >= 0.001)}{p_value(test['p_value'])}."
+            f"Joint test of no effect modification: score statistic {number(test['statistic'], 3)} "
+            f"on {test['df']} df, p {'= ' * (test['p_value'] >= 0.001)}{p_value(test['p_value'])}."
         )
     return [inference_table(inference), "\n".join(lines)]

@@ -38,7 +38,7 @@ def seen_next(block: Block) -> tuple[Floats, Floats]:
 class InitiationEquations:
     """`horizon` is in units of time, of which one time step has `step`.
 
-    `history` marks the columns of [H, d·H] that are in the regression; the plain estimator has none.
+    `history` marks the columns of [H, d·H] in the regression; the plain estimator has none.
     """
 
     nuisance: Nuisance
@@ -51,7 +51,7 @@ class InitiationEquations:
         return block.panel.roles.get("time", self.step * block.steps)
 
     def treated_for(self, block: Block) -> tuple[Ints, Floats]:
-        """(N,) each: the row of the subject's start, and the time since; itself and 0 until then."""
+        """(N,) each: the subject's starting row, and the time since; itself and 0 until then."""
         waiting, times = ~treated_before(block.treatment, block.starts), self.times(block)
         start = np.maximum.accumulate(np.arange(len(waiting)) * waiting)
         return start, times - times[start]

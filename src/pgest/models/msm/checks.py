@@ -70,7 +70,8 @@ def check_form(
             remedy = f"The data agree with {' or '.join(fitting)}."
         warnings.append(
             f"The outcome does not depend on treatment through {FORM_NAMES[equations.form]} alone "
-            f"(p = {p_value:.2g}), so the estimate is not the effect that it is said to be. {remedy}"
+            f"(p = {p_value:.2g}), so the estimate is not the effect that it is said to be. "
+            f"{remedy}"
         )
     return {"form_test": p_value}
 

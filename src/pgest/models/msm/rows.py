@@ -1,7 +1,7 @@
 """The weighted equations Σ w·x·(y − g⁻¹(x′θ)) = 0 on a block of rows.
 
-x is [c·B, V, T]: c sums up the treatments so far, B and V are the modifiers and the baseline terms on
-the subject's first row, and T is a trend in the visit's number.
+x is [c·B, V, T]: c sums up the treatments so far, B and V are the modifiers and the baseline terms
+on the subject's first row, and T is a trend in the visit's number.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,5 @@
 """A row's weight: one over the probability of the subject's treatments so far, and of staying."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -15,7 +14,7 @@ from pgest.models.nuisance import Nuisance, treated_when_available
 from pgest.models.nuisance_fit import fit_nuisance
 from pgest.models.schedule import Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
-from pgest.numerics.linalg import first_dependence
+from pgest.numerics.linalg import independent_columns
 from pgest.numerics.tails import tail_index
 from pgest.spec.msm import MsmSpec
 from pgest.subjects import previous, running_sums, to_rows, treated_before
@@ -169,15 +168,21 @@ def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:
 
 
 def _fit_numerator(sample: Sample, weighting: Weighting) -> Floats:
-    def evaluate(beta: Floats | None) -> Curvature:
-        return sample.total(partial(_numerator_curvature, weighting, beta))
+    """A column that repeats others, as the last treatment may, gets a coefficient of 0."""
+    at_zero = sample.total(partial(_numerator_curvature, weighting, None))
+    free, beta = independent_columns(at_zero.information), np.zeros(len(at_zero.score))
 
-    information = evaluate(None).information
-    start = np.zeros(len(information))
-    if not first_dependence(information):
-        with suppress(NoMaximumError):
-            return maximize(evaluate, start)
-    return maximize(evaluate, start, slope_ridge(1.0, len(start)))  # as valid as any other
+    def evaluate(own: Floats) -> Curvature:
+        whole = np.zeros(len(free))
+        whole[free] = own
+        value, score, information = sample.total(partial(_numerator_curvature, weighting, whole))
+        return Curvature(value, score[free], information[np.ix_(free, free)])
+
+    try:
+        beta[free] = maximize(evaluate, beta[free])
+    except NoMaximumError:  # any numerator is as valid as another
+        beta[free] = maximize(evaluate, beta[free], slope_ridge(1.0, int(free.sum())))
+    return beta
 
 
 def _numerator_curvature(weighting: Weighting, beta: Floats | None, block: Block) -> Curvature:

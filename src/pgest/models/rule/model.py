@@ -105,15 +105,15 @@ def _notes(spec: RuleSpec, formula: str) -> list[str]:
 
 
 def _with_checks(estimate: Estimate, setup: Setup, warnings: list[str]) -> Estimate:
-    problem = setup.problem
-    assert estimate.system
+    problem, system = setup.problem, estimate.system
+    assert system
     estimate = replace(
         estimate,
         diagnostics=checks.diagnose(setup, warnings),
         notes=estimate.notes + schedule_notes(problem, setup.equations.nuisance),
     )
     try:
-        population = checks.population_effect(setup, estimate.system, warnings)
+        population = checks.population_effect(setup, system, warnings)
         estimate = replace(estimate, population=population)
     except EstimationError as error:
         warnings.append(f"The {POPULATION_EFFECT} is not given. {error.cause}")

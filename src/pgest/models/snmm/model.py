@@ -17,8 +17,8 @@ from pgest.models.screen import without_thin_modifiers
 from pgest.models.snmm import checks
 from pgest.models.snmm.compare import compare_correlations
 from pgest.models.snmm.rows import SnmmEquations
-from pgest.models.snmm.select import select
 from pgest.models.snmm.setup import Setup, snmm_system, working_correlation
+from pgest.models.snmm.weighting import select_with_fallback
 from pgest.models.system import System
 from pgest.models.targets import POPULATION_EFFECT, PopulationEffect, blip_targets, raw_coefficients
 from pgest.models.wording import schedule_notes, visit_effect_estimand
@@ -27,17 +27,17 @@ from pgest.spec.snmm import SnmmSpec
 
 
 def fit(problem: Problem[SnmmSpec], warnings: list[str], diagnose: bool) -> Estimate:
-    spec, sample = problem.spec, problem.sample
-    if sample.n_subjects < 3:
+    if (n_subjects := problem.sample.n_subjects) < 3:
         raise EstimationError(
-            f"There are only {sample.n_subjects} subjects.",
+            f"There are only {n_subjects} subjects.",
             "Check that id names the column that tells subjects apart.",
         )
     require_outcome_by_visit(problem)
     nuisance = fit_nuisance(problem, warnings)
-    problem = without_thin_modifiers(problem, nuisance.compared, spec.penalty != "none", warnings)
-    setup, sample = Setup.of(problem, nuisance), problem.sample
-    selection = select(setup, warnings, advise=diagnose)
+    selects = problem.spec.penalty != "none"
+    problem = without_thin_modifiers(problem, nuisance.compared, selects, warnings)
+    setup, selection = select_with_fallback(problem, nuisance, warnings, advise=diagnose)
+    problem, spec, sample = setup.problem, setup.problem.spec, setup.problem.sample
     system, layout = selection.system, setup.layout
     assert isinstance(system.equations, SnmmEquations)
     psi, delta = np.split(system.theta, [layout.k])

@@ -88,8 +88,8 @@ def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows, warnings: list[str]
     ):
         warnings.append(
             f"The arm '{sample.arms[counts.argmin()]}' has few subjects, {counts.min():.0f}, for "
-            f"{rows.x.shape[1]} effect terms, so modifiers are often selected by chance. Judge them "
-            "by their adjusted p-values, or use fewer."
+            f"{rows.x.shape[1]} effect terms, so modifiers are often selected by chance. Judge "
+            "them by their adjusted p-values, or use fewer."
         )
     for arm, t, e in list(zip(sample.arms, rows.t.T, rows.e.T, strict=True))[
         len(sample.arms) == 2 :
