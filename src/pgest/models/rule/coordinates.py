@@ -40,10 +40,9 @@ class Coordinates:
         groups = Groups(np.where(penalized, labels, -1 - np.arange(p)))
         if not neutral:
             return cls(np.eye(p), np.eye(p), groups, neutral)
-        whitening = _whitening(rows.h, terms)
         to_theta = np.zeros((p, p))
-        to_theta[:k, :k] = whitening[np.ix_(layout.blip, layout.blip)]
-        to_theta[k:, k:] = whitening
+        to_theta[:k, :k] = _whitening(rows.b, terms[layout.blip])
+        to_theta[k:, k:] = _whitening(rows.h, terms)
         to_theta[k + layout.blip, :k] = -to_theta[:k, :k] / 2
         return cls(to_theta, np.asarray(np.linalg.inv(to_theta), dtype=float), groups, neutral)
 

@@ -50,6 +50,7 @@ class Penalty:
             size = groups.size(coordinates.to_gamma @ setup.initial) / scale
             own = layout.k + layout.blip
             size[own] = np.maximum(size[own], size[: layout.k])  # the modified adaptive weights
+            size = groups.size(size)  # one for a whole term, though the blip may lack a level
             factors *= np.maximum(size, 1e-12 * setup.unit) ** -spec.adaptive_exponent
         weights = setup.rows.weights(setup.initial)
         evaluate = partial(coordinates.curvature, setup.rows, weights / weights.sum())

@@ -55,8 +55,8 @@ def _possible_confounders(problem: Problem[RuleSpec], layout: Layout) -> Bools:
     wanted = np.ones(len(design.columns), dtype=bool)
     wanted[layout.blip] = False
     if "propensity" in designs:
-        absent = ~np.isin(design.columns, designs["propensity"].columns)
-        wanted |= np.isin(design.term_of_column, design.term_of_column[absent])
+        wanted |= ~np.isin(design.columns, designs["propensity"].columns)
+    wanted = np.isin(design.term_of_column, design.term_of_column[wanted])  # in whole terms
     return np.concatenate([np.zeros(layout.k, dtype=bool), wanted])
 
 

@@ -36,7 +36,7 @@ def select(setup: Setup, warnings: list[str]) -> Selection:
     active = (path.theta != 0) | ~setup.penalized | (path.lambdas == 0)[:, None]
     df = np.where(path.converged, active.sum(axis=1), np.nan)
     eligible = path.converged & (df <= max(setup.most_terms, np.nanmin(df, initial=np.inf)))
-    dric, dispersion = _information_criterion(setup, path, active, eligible)
+    dric, dispersion, may_improve = _information_criterion(setup, path, active, eligible)
     criteria = {"dric": dric}
     if spec.criterion == "cv" and len(path.lambdas) > 1:
         criteria["cv"] = _cross_validation(setup, path.lambdas)
@@ -44,7 +44,8 @@ def select(setup: Setup, warnings: list[str]) -> Selection:
     criterion = list(criteria)[-1]
     index = grid.lowest(criteria[criterion], eligible)
     chosen, own_grid = active[index, setup.layout.penalized], isinstance(spec.lambda_, tuple)
-    grid.warn_at_grid_end(path.lambdas, index, chosen, own_grid, warnings)
+    if index == 0 or criterion == "cv" or may_improve[index]:
+        grid.warn_at_grid_end(path.lambdas, index, chosen, own_grid, warnings)
     counts = grid.count_selected(active, setup.problem.sample.designs["modifiers"].term_of_column)
     columns = grid.path_columns(path.lambdas, df, counts, path.converged, criteria)
     table = LambdaPath(columns, path.theta[:, :k], criterion)
@@ -53,13 +54,17 @@ def select(setup: Setup, warnings: list[str]) -> Selection:
 
 def _information_criterion(
     setup: Setup, path: Path, active: Bools, eligible: Bools
-) -> tuple[Floats, float]:
-    """(D/φ + log(log n)·log(p)·s)/N for each λ, and φ. The weights in the deviance D sum to N."""
+) -> tuple[Floats, float, Bools]:
+    """(D/φ + log(log n)·log(p)·s)/N for each λ, and φ. The weights in the deviance D sum to N.
+
+    Also, for each λ, whether the fit with every term leaves room for one more term to pay its way.
+    """
     rows, sample, given = setup.rows, setup.problem.sample, setup.problem.spec.dispersion
     weights = rows.weights(setup.initial)
     weights = weights * len(weights) / weights.sum()
     deviance, p = rows.deviance(weights, path.theta), active.shape[1]
-    charge = np.log(np.log(max(sample.n_subjects, 3))) * np.log(p) * active.sum(axis=1)
+    per_term = np.log(np.log(max(sample.n_subjects, 3))) * np.log(p)
+    charge = per_term * active.sum(axis=1)
     if isinstance(given, float):
         dispersion: float = given
     elif not setup.wide:
@@ -69,7 +74,9 @@ def _information_criterion(
         for _ in range(RESCALINGS):
             dispersion = _dispersion(rows, weights, path.theta[index], active[index])
             index = grid.lowest(deviance / dispersion + charge, eligible)
-    return (deviance / dispersion + charge) / len(weights), dispersion
+    room = (deviance - rows.deviance(weights, setup.initial[None])) / dispersion
+    may_improve = (room > per_term) | setup.starts_from_ridge
+    return (deviance / dispersion + charge) / len(weights), dispersion, may_improve
 
 
 def _dispersion(rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -> float:

@@ -144,6 +144,9 @@ def _estimand(problem: Problem[SparseIpwSpec]) -> str:
     if (contrast := contrast_of(problem)) is not None:
         weights = ", ".join(f"{c:g} for {arm}" for arm, c in zip(arms, contrast, strict=True) if c)
         what = f"{spec.treatment.column}, its arms weighted by {weights}"
+        if sorted(contrast[contrast != 0]) == [-1, 1]:
+            pair = f"{arms[contrast.argmax()]} against {arms[contrast.argmin()]}"
+            what = f"{spec.treatment.column} = {pair}"
     elif len(arms) == 2:
         what = arms_phrase(problem)
     return (
@@ -257,7 +260,7 @@ def _notes(spec: SparseIpwSpec, coordinates: Coordinates, compared: list[Compari
             "the outcome, and so have a slope under each arm."
         )
     if spec.penalty not in ("none", "scad", "mcp"):
-        notes.append("The penalty shrinks the estimates towards 0, and their intervals with them.")
+        notes.append("The penalty shrinks any selected term towards 0, and its sandwich interval too.")
     return notes
 
 
