@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pgest
-from kit import DATA, command
+from kit import DATA, command, fit, part
 from pgest.spec.load import SPECS
 
 
@@ -26,3 +26,20 @@ def test_it_loads_infers_predicts_and_reports(tmp_path, capfd, model):
     assert command(capfd, "report", folder).status == 0
     assert "On average" in (folder / "report.html").read_text()
     assert (folder / "figure-forest.svg").exists()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["msm-chosen-once", "msm-lag", "initiation-irregular", "snmm-run-in", "rule-exposure"],
+)
+def test_it_keeps_its_own_models_where_a_default_has_changed(name):
+    folder = DATA / "format-1" / name
+    loaded, columns = pgest.load(folder / "results", jobs=1), ["estimate", "lower", "upper"]
+    expected = pd.read_csv(folder / "predicted.csv")
+    predicted = loaded.predict(folder / "data.csv").head(len(expected))
+    pd.testing.assert_frame_equal(predicted, expected, check_dtype=False)
+    for method in ("sandwich", "bootstrap"):
+        stored = pd.read_csv(folder / "results" / f"inference-{method}.csv")
+        np.testing.assert_allclose(loaded.infer(method)[columns], stored[columns], rtol=1e-4)
+    again = fit(loaded.summary["spec"], folder / "data.csv", inference={})
+    assert abs(part(again)["a"] / part(loaded)["a"] - 1) > 1e-3

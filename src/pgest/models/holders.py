@@ -16,6 +16,10 @@ Informative = Callable[[Block], Bools]
 SAME = 1e-9  # standard deviations
 
 
+def every_row(block: Block) -> Bools:
+    return block.weights > 0
+
+
 class Holders(NamedTuple):
     """How many subjects inform each of a design's c columns, in each arm and then in all.
 

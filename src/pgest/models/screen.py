@@ -1,4 +1,4 @@
-"""Terms that the data cannot inform: set aside or pooled before the fit, and counted."""
+"""Terms that the data cannot inform: set aside before the fit, and counted."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,6 @@ P = TypeVar("P", bound=Problem[Any])
 
 FEW_SUBJECTS = 5  # in an arm, for a candidate to enter a selection
 ROWS_PER_COLUMN = 2  # with fewer in an arm, dependence comes from the data's width
-RARE = 0.01  # of the subjects
 GRAM_CHUNKS = 2
 
 
@@ -103,44 +102,8 @@ def _dependent_in_an_arm(sample: Sample, informative: Informative, order: list[s
 
 
 def _arm_grams(name: str, n_arms: int, informative: Informative, block: Block) -> Floats:
+    """(H, c, c): the design's Gram matrix on each arm's informative rows."""
     x, used = block.matrix(name), informative(block)
     return np.array(
         [own.T @ own for own in (x[used & (block.treatment == h)] for h in range(n_arms))]
     )
-
-
-def with_rare_levels_pooled(problem: P, informative: Informative, warnings: list[str]) -> P:
-    """For an estimator that weights everyone into every arm, and so cannot set rows aside.
-
-    A propensity term that an arm lacks is left out, if so few have it that chance can explain
-    that, or that they cannot move a mean. A commoner one is a real lack of overlap, and is refused.
-    """
-    sample, given = problem.sample, problem.spec.propensity
-    if problem.first_release or given.known or given.penalty == "ridge":
-        return problem
-    design, support = sample.designs["propensity"], Holders.of(sample, "propensity", informative)
-    shares = support.subjects[:-1] / support.subjects[-1]
-
-    def is_rare(counts: Ints) -> bool:
-        lacking = counts[:-1] == 0
-        by_chance = counts[-1] * shares[lacking].max(initial=0) < FEW_SUBJECTS
-        return bool(lacking.any() and counts[-1] and (by_chance or counts[-1] <= few))
-
-    few = RARE * sample.n_subjects
-    pooled = {
-        design.columns[j]: f"{design.columns[j]} ({counts[-1]})"
-        for j, counts in enumerate(support.columns.T)
-        if is_rare(counts)
-    }
-    for term, counts in support.references.items():
-        if is_rare(counts):
-            name = f"the reference level of {design.terms[term]} ({counts[-1]})"
-            pooled[design.columns[support.commonest(design, term)]] = name
-    if not pooled:
-        return problem
-    warnings.append(
-        f"In the propensity model, {len(pooled):,} rare levels that one arm lacks were pooled with "
-        f"a common one. They are, with their subjects: {some(list(pooled.values()), 8)}. "
-        "Confounding by these levels is not removed."
-    )
-    return problem.with_designs({"propensity": design.without(pooled)})

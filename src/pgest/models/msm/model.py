@@ -5,17 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Bools, Floats, Json
+from pgest.data.sample import Block
 from pgest.errors import EstimationError
 from pgest.models.base import Estimate, Model, Problem
+from pgest.models.holders import every_row
 from pgest.models.identify import require_events, require_independent, require_rows, separation
 from pgest.models.msm import checks, wording
 from pgest.models.msm.layout import Rows, judge_layout
 from pgest.models.msm.means import Derived, arm_means
 from pgest.models.msm.rows import MsmEquations, Trend
 from pgest.models.msm.weights import Weighting, at_risk, ever_stops
+from pgest.models.pooling import fit_with_pooling
 from pgest.models.population import population_effects
-from pgest.models.screen import with_rare_levels_pooled, without_thin_modifiers
+from pgest.models.schedule import Response
+from pgest.models.screen import without_thin_modifiers
 from pgest.models.system import System
 from pgest.models.targets import (
     POPULATION_EFFECT,
@@ -33,15 +37,14 @@ REMEDY = "Remove or merge terms in baseline and modifiers, or set time_trend: li
 
 
 def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estimate:
-    decisions = at_risk(ever_stops(problem.sample))
-    problem = with_rare_levels_pooled(problem, lambda block: decisions(block)[1] > 0, warnings)
-    problem = without_thin_modifiers(problem, lambda block: block.weights > 0, False, warnings)
-    spec, sample, designs = problem.spec, problem.sample, problem.sample.designs
+    problem = without_thin_modifiers(problem, every_row, False, warnings)
     rows = Rows.of(problem)
     judge_layout(problem, rows, warnings)
-    if rows.is_binary or spec.family == "poisson":
+    if rows.is_binary or problem.spec.family == "poisson":
         require_events(problem, rows.events)
-    weighting = Weighting.fit(problem, warnings)
+    decided = partial(_is_decided, at_risk(ever_stops(problem.sample)))
+    problem, weighting = fit_with_pooling(problem, decided, Weighting.fit, warnings)
+    spec, sample, designs = problem.spec, problem.sample, problem.sample.designs
     trend = Trend.of(spec.time_trend, rows.visits, by_time=not problem.first_release)
     equations = MsmEquations(weighting, spec.family, trend, spec.effect_of)
     k, name = len(designs["modifiers"].columns), spec.treatment.column
@@ -97,6 +100,10 @@ def restore(problem: Problem[MsmSpec], state: Json) -> System:
     spec = problem.spec
     equations = MsmEquations(weighting, spec.family, Trend(**state["trend"]), spec.effect_of)
     return _system(problem, equations, state)
+
+
+def _is_decided(decisions: Response, block: Block) -> Bools:
+    return decisions(block)[1] > 0
 
 
 def _solve(problem: Problem[MsmSpec], names: list[str], equations: MsmEquations) -> Floats:

@@ -11,9 +11,11 @@ from pgest.data.sample import Block
 from pgest.errors import some
 from pgest.models import grid
 from pgest.models.base import Estimate, LambdaPath, Model, Problem
+from pgest.models.holders import every_row
 from pgest.models.identify import candidate_terms
+from pgest.models.pooling import fit_with_pooling
 from pgest.models.population import population_effects
-from pgest.models.screen import with_rare_levels_pooled, without_thin_modifiers
+from pgest.models.screen import without_thin_modifiers
 from pgest.models.sparse_ipw import checks
 from pgest.models.sparse_ipw.baseline import Baseline
 from pgest.models.sparse_ipw.coordinates import Basis, Coordinates, contrast_of
@@ -50,11 +52,10 @@ class Fits(NamedTuple):
 
 def fit(problem: Problem[SparseIpwSpec], warnings: list[str], diagnose: bool) -> Estimate:
     checks.require_arms(problem, problem.sample.whole())
-    problem = with_rare_levels_pooled(problem, _everyone, warnings)
-    problem = without_thin_modifiers(problem, _everyone, problem.spec.penalty != "none", warnings)
+    problem = without_thin_modifiers(problem, every_row, problem.spec.penalty != "none", warnings)
+    problem, models = fit_with_pooling(problem, every_row, ArmModels.fit, warnings)
     spec, block = problem.spec, problem.sample.whole()
     coordinates = Coordinates.of(problem)
-    models = ArmModels.fit(problem, block, warnings)
     origin = float(block.outcome.mean()) if spec.standardize else 0.0
     baseline = None
     if spec.used_estimator == "ipw" and spec.used_penalize == "differences":
@@ -116,10 +117,6 @@ def restore(problem: Problem[SparseIpwSpec], state: Json) -> System:
     return System(
         problem.sample, equations, theta, len(theta), active, candidate, overfitted=overfitted
     )
-
-
-def _everyone(block: Block) -> Bools:
-    return block.weights > 0
 
 
 def _outcome_information(equations: ArmEquations, block: Block) -> Floats:
@@ -260,7 +257,7 @@ def _notes(spec: SparseIpwSpec, coordinates: Coordinates, compared: list[Compari
             "the outcome, and so have a slope under each arm."
         )
     if spec.penalty not in ("none", "scad", "mcp"):
-        notes.append("The penalty shrinks any selected term towards 0, and its sandwich interval too.")
+        notes.append("The penalty shrinks any selected term, with its interval, towards 0.")
     return notes
 
 

@@ -58,8 +58,8 @@ class ArmModels:
     gamma_ridge: list[float]
 
     @classmethod
-    def fit(cls, problem: Problem[SparseIpwSpec], block: Block, warnings: list[str]) -> "ArmModels":
-        spec, arms = problem.spec, problem.sample.arms
+    def fit(cls, problem: Problem[SparseIpwSpec], warnings: list[str]) -> "ArmModels":
+        spec, arms, block = problem.spec, problem.sample.arms, problem.sample.whole()
         ridge = spec.propensity.ridge if spec.propensity.penalty == "ridge" else 0.0
         known = _known(spec, arms)
         alpha = np.zeros(0) if known else _fit_multinomial(problem, block, ridge)
