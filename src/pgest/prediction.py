@@ -9,12 +9,14 @@ from pgest.analysis import Analysis, Data
 from pgest.arrays import Bools, Floats
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.new_rows import new_rows
-from pgest.errors import InputError
+from pgest.errors import InputError, some
 from pgest.inference.regions import Region
 from pgest.models.targets import RATIOS, weighted_contrast
 from pgest.spec.base import METHOD_ALIASES, DataFile
+from pgest.terms.design import Design
 
 ROWS_AT_ONCE = 20_000
+FAR = 10  # standard deviations
 EVERY_CANDIDATE = ("onestep-full", "onestep-lasso", "onestep-dantzig", "simultaneous")
 BAND = (
     "The band holds all at once for the terms, and not for these rows. Each row has the interval "
@@ -64,6 +66,16 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
         table |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
     if len(compared) > 1:
         table |= {f"effect[{c.arm}]": own[0] for c, own in zip(compared, found, strict=True)}
+    if aside := results.fit["data"].get("set_aside"):
+        warnings.append(
+            f"The fit set aside {some(aside)}. The data do not support the effect that is given "
+            "for a row with such a value, or with a level that one arm lacked."
+        )
+    if far := _far_outside(analysis, rows[whole]):
+        warnings.append(
+            f"In {far:,} rows a modifier is far outside the fitted data, so the effect there is an "
+            "extrapolation."
+        )
     if method is None:
         warnings.append("The fit holds no inference, so there are no intervals. Run `pgest infer`.")
     elif unsupported := int((np.isnan(lower) & ~np.isnan(effect)).sum()):
@@ -81,6 +93,13 @@ def _used_columns(analysis: Analysis, region: Region | None) -> Bools:
         moves |= np.nan_to_num(whole[:4]).any(axis=0)
     width = len(analysis.results.fit["data"]["designs"]["modifiers"]["columns"])
     return moves[: width * len(analysis.comparisons[0].blocks)].reshape(-1, width).max(axis=0)
+
+
+def _far_outside(analysis: Analysis, rows: Floats) -> int:
+    """Of the standardized `rows` (N, k). An indicator is never outside, however rare it is."""
+    design = Design.from_json(analysis.results.fit["data"]["designs"]["modifiers"])
+    is_indicator = np.isin(np.round(rows * design.scale + design.center, 9), (0, 1))
+    return int(((np.abs(rows) > FAR) & ~is_indicator).any(axis=1).sum())
 
 
 def _intervals(region: Region | None, weights: Floats, effects: Floats) -> Floats:
@@ -124,6 +143,9 @@ def _about(analysis: Analysis, method: str | None) -> list[str]:
     what = f"that of {arm} against {compared[0].against}"
     if contrast := weighted_contrast(analysis.results.fit):
         what = f"the contrast {contrast}"
+    if "duration" in (fit := analysis.results.fit):
+        unit = fit.get("time_unit", "units of time")
+        what = f"that of starting at the row's time against never, after {fit['duration']:g} {unit}"
     lines = [
         f"The effect is {what}{scale}. The recommended arm "
         f"is the one that would {spec.goal} {spec.outcome} under the fitted model."

@@ -57,6 +57,8 @@ class Cohort:
     decision_visits: tuple[int, ...] | None = None  # None is all of them
     kept_between_decisions: bool = False  # otherwise nobody is treated there
     never_stops: bool = False
+    launch: int = 0  # nobody is treated before this time
+    most_doses: int | None = None
 
     # The outcome.
     effect: float = 0.5
@@ -66,6 +68,7 @@ class Cohort:
     intercept: float = 0.0
     frailty: float = 0.7
     trend: float = 0.0  # for each unit of time
+    drift: float = 0.0  # a further trend where z is 1
     year_slope: float = 0.0
     comorbidity: float = 0.0  # a baseline confounder's slope, on treatment and on the outcome
     weak_confounders: int = 0  # each has a slope of 0.6 on treatment, and 0.06 on the outcome
@@ -149,7 +152,7 @@ class Cohort:
             + subjects.health
             + subjects.z / 2
             + self.frailty * subjects.w
-            + self.trend * subjects.time
+            + (self.trend + self.drift * subjects.z) * subjects.time
             + self.year_slope * (subjects.year - 2020)
             + self.comorbidity * subjects.comorbid
             + 0.06 * subjects.weak.sum(axis=1, keepdims=True)
@@ -186,6 +189,9 @@ class Cohort:
                 chosen = rng.binomial(1, expit(log_odds + self.entry_shift * (visit == 0)))
             else:
                 chosen = last * self.kept_between_decisions
+            chosen = chosen * (subjects.time[:, visit] >= self.launch)
+            if self.most_doses:
+                chosen = chosen * (a.sum(axis=1) < self.most_doses)
             if self.never_stops:
                 chosen = np.maximum(chosen, last)
             a[:, visit] = last = np.where(subjects.attends[:, visit], chosen, last)

@@ -70,6 +70,13 @@ def treatment_schedules() -> Iterator[Cell]:
     yield from cross("a run-in visit", [RULE], run_in, sound=False)
     yield from cross("a run-in visit", [MSM, INITIATION], run_in)
 
+    yield from cross(
+        "nobody is treated twice", [MSM], {"most_doses": 1, "treatment_intercept": -1.2}
+    )
+    yield from cross(
+        "a launch during staggered entry", [MSM], TREND | {"staggered": True, "launch": 2}
+    )
+
     entry = TREND | {"entry_shift": 1.2}
     yield from cross("a different hazard at entry", [SNMM], entry, cause=PROPENSITY_MISSES)
     yield from cross("a different hazard at entry", [MSM, INITIATION], entry)
@@ -160,6 +167,10 @@ def outcomes() -> Iterator[Cell]:
         estimand=MarginalLogOddsRatio(POPULATION),
         sound=False,
     )
+
+    drifting, by_z = {"drift": 0.4}, {"modifiers": ["z"]}
+    feature = "a modifier has its own trend"
+    yield from cross(feature, [MSM, INITIATION], drifting, by_z, estimand=MODIFIER)
 
     current = {"effect_of": "current"}
     yield from cross("only the current treatment matters", [MSM], current, current)

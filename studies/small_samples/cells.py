@@ -13,11 +13,13 @@ from studies.small_samples.measures import (
     COVERAGE,
     ONE_SIDED_SIZE,
     POWER,
+    SELECTION,
     SIZE,
     BestArmLooksBetter,
     Covers,
     JointTestRejects,
     Measure,
+    SelectsExactly,
     Target,
     TermRejects,
 )
@@ -66,6 +68,24 @@ def small_arm() -> Iterator[Cell]:
         yield Cell(f"sparse-ipw {label}: an arm of 4%", design, spec | keys, measure, COVERAGE)
 
 
+def selection_between_arms() -> Iterator[Cell]:
+    """x1 and x2 predict the outcome, and four more covariates are idle."""
+    two = Arms(500, (0.5, 0.5), effects=(0.0, 0.5), width=6, confounding=0.4)
+    three = replace(two, shares=(1 / 3,) * 3, effects=(0.0, 0.5, 1.0))
+    spec = MANY_ARMS | {"covariates": two.covariates, "lambda": {"n": 20}}
+    trials = {
+        "two arms": (two, spec),
+        "two arms with a contrast": (two, spec | {"contrast": [-1, 1]}),
+        "three arms": (three, spec),
+        "an arm of 4%": (replace(three, shares=(0.48, 0.48, 0.04)), spec),
+    }
+    for label, (design, own) in trials.items():
+        name = f"sparse-ipw selection, {label}"
+        yield Cell(f"{name}: nothing, if none modifies", design, own, SelectsExactly(()), SELECTION)
+        modified, measure = replace(design, modification=0.5), SelectsExactly(("x1",))
+        yield Cell(f"{name}: the one modifier alone", modified, own, measure, SELECTION)
+
+
 def joint_test() -> Iterator[Cell]:
     """Selection plays no part in the joint test, so these fits save the time of a path."""
     one_row = Arms(200, (0.5, 0.5), effects=(0.0, 0.5), width=30, confounding=0.4)
@@ -105,6 +125,7 @@ def long_tailed_weights() -> Iterator[Cell]:
 CELLS = [
     *rare_modifier(),
     *small_arm(),
+    *selection_between_arms(),
     *joint_test(),
     *best_arm(),
     *value_of_a_useless_rule(),

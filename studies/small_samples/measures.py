@@ -32,6 +32,7 @@ SIZE = Target("size", most=0.07)
 COVERAGE = Target("coverage", least=0.93)
 ONE_SIDED_SIZE = Target("lower bound above 0", most=0.04)  # nominally 2.5%
 POWER = Target("power")
+SELECTION = Target("selected")
 
 
 class Measure(Protocol):
@@ -83,6 +84,22 @@ class Covers:
 
     def counts(self, row: Row) -> bool:
         return row.covers(self.truth)
+
+
+@dataclass(frozen=True)
+class SelectsExactly:
+    """The row's estimate is 1 if the fit selects these modifiers and no other, and 0 if not."""
+
+    modifiers: tuple[str, ...]
+
+    def read(self, reading: Reading) -> Row:
+        return Row(float(tuple(reading.fit.selected) == self.modifiers))
+
+    def is_given(self, row: Row) -> bool:
+        return math.isfinite(row.estimate)
+
+    def counts(self, row: Row) -> bool:
+        return row.estimate == 1
 
 
 class BestArmLooksBetter:

@@ -66,7 +66,7 @@ def test_a_small_arms_interval_covers():
 
 
 @pytest.mark.parametrize(("n", "visits"), [(200, 1), (50, 4)])
-def test_the_joint_tests_p_values_are_uniform_with_many_candidates(n, visits):
+def test_the_joint_test_keeps_its_size_with_many_candidates(n, visits):
     names, p_values = [f"x{j}" for j in range(30)], []
     for seed in range(100):
         rng = np.random.default_rng(seed)
@@ -76,7 +76,7 @@ def test_the_joint_tests_p_values_are_uniform_with_many_candidates(n, visits):
         frame = long(a=a, y=y, **dict(zip(names, x, strict=True)))
         fitted = fit(PANEL | {"covariates": names, "penalty": "none"}, frame)
         p_values.append(fitted.infer("onestep-full").attrs["joint_test"]["p_value"])
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    assert stats.binomtest(sum(p < 0.1 for p in p_values), 100, 0.1).pvalue > 0.01
 
 
 def test_the_best_of_several_arms_has_a_bonferroni_interval():

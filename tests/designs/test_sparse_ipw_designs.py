@@ -139,3 +139,12 @@ def test_one_step_intervals_cover_after_selection(penalize):
         covers.append((rows.lower <= truth) & (truth <= rows.upper))
     assert 0.91 <= np.mean(covers) <= 0.99
     assert np.mean(covers, axis=0)[2] >= 0.85
+
+
+def test_selection_survives_a_wrong_propensity():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((5000, 2)), columns=["x", "z"])
+    frame["a"] = 1 * (rng.logistic(size=5000) < -1 + 0.6 * frame.x + 0.7 * frame.x**2)
+    frame["y"] = frame.x + frame.x**2 + frame.a * (1 + frame.x / 2) + rng.standard_normal(5000)
+    keys = {"covariates": ["x", "z", "I(x**2)"], "modifiers": ["x", "z"]}
+    assert "x" in fit(SPEC | SHORT_GRID | keys, frame, propensity={"covariates": ["x"]}).selected

@@ -1,11 +1,12 @@
-"""Real data have corners that inform nothing. Those are counted and left, and the rest is fitted."""
+"""Real data have corners that inform nothing. Those are counted, and the rest is fitted."""
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import pgest
-from kit import PANEL, fit, part
+from kit import PANEL, fit, ones_and, part
 from study_designs import INITIATION, POINT, assert_finds, draw, long, row_of, starters, warned
 
 MODELS = ["snmm", "rule", "sparse-ipw", "msm"]
@@ -107,6 +108,19 @@ def test_sequential_weighting_fits_growth_curves(correlation, once):
     spec = PANEL | {"covariates": ["x", "time"], "modifiers": [], "correlation": correlation}
     frame = long(a=a, x=x, y=y)
     fitted = fit(spec, frame, weighting="sequential")
-    assert_finds(fitted, "a", 1, 0.7)
+    reference = sm.OLS(frame.y, ones_and(frame, ["a", "x", "time"])).fit().params.iloc[1]
+    assert part(fitted)["a"] == pytest.approx(reference if once else 1, abs=0.05)
     assert bool(warned(fitted, "weighting: full was used")) == once
     assert part(fit(fitted.summary["spec"], frame))["a"] == pytest.approx(part(fitted)["a"])
+
+
+@pytest.mark.parametrize("name", ["_", "z"])
+def test_a_large_site_that_treats_nearly_everyone_does_not_spoil_another(name):
+    frame, spec = registry(np.random.default_rng(0))
+    frame = frame[4:].replace({"site": {"d": name}})
+    odd = frame.site == name
+    treated = np.where(odd, odd.cumsum() > 4, frame.a)
+    frame = frame.assign(y=frame.y - frame.a + treated * np.where(odd, -3, 1), a=1 * treated)
+    fitted = fit(spec, frame, model="sparse-ipw")
+    np.testing.assert_allclose(fitted.predict(frame[~odd]).effect.mean(), 1, atol=0.3)
+    assert not warned(fitted, "set aside")

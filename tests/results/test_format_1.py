@@ -41,5 +41,6 @@ def test_it_keeps_its_own_models_where_a_default_has_changed(name):
     for method in ("sandwich", "bootstrap"):
         stored = pd.read_csv(folder / "results" / f"inference-{method}.csv")
         np.testing.assert_allclose(loaded.infer(method)[columns], stored[columns], rtol=1e-4)
-    again = fit(loaded.summary["spec"], folder / "data.csv", inference={})
+    spec = loaded.summary["spec"] | {"inference": {}}
+    again = fit(spec | ({"horizon": 70} if "horizon" in spec else {}), folder / "data.csv")
     assert abs(part(again)["a"] / part(loaded)["a"] - 1) > 1e-3

@@ -59,8 +59,9 @@ def test_modifier_with_almost_no_treated_rows():
         fit(spec, frame, keep=["x4"])
     assert warned(fit(spec, frame), "set aside: x4 (0 treated)")
     frame.loc[frame.index[frame.a == 1][[0, -1]], "x4"] = 1
+    assert warned(fit(spec, frame), "Too few subjects inform x4 (2 treated)")
+    frame["x4"] *= (frame.a == 1) | (frame.id < 20)
     assert warned(fit(spec, frame), "set aside: x4 (2 treated)")
-    assert warned(fit(spec, frame, penalty="none"), "Too few subjects inform x4 (2 treated)")
 
 
 def test_few_subjects():

@@ -10,7 +10,7 @@ from pgest.data.files import Source
 from pgest.data.plan import Plan
 from pgest.data.read import DROP_REMEDY, Read, require_present
 from pgest.errors import InputError, some
-from pgest.subjects import count_subjects, positions, running_sums, to_rows
+from pgest.subjects import count_subjects, positions, running_sums, to_rows, treated_before
 from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
 from pgest.terms.factors import Factor
 from pgest.terms.syntax import show, term_error
@@ -44,6 +44,13 @@ class Mask:
             if spec.follows_initiation():
                 self._drop(missing & (positions(starts) == 0), "no outcome at the first visit")
             self.censored = missing & self.keep
+            if not (self.keep & ~missing).any():
+                raise InputError(
+                    f"Every subject's first row lacks '{self._plan.roles['outcome']}', and with "
+                    "censoring a missing outcome is dropout.",
+                    "Remove the rows at which no outcome was to be measured. For one final "
+                    "outcome, use model: msm.",
+                )
             self._excused = self.censored & dropout.may_be_empty(self._plan)
         available = self._check_availability() if spec.availability else self.keep.copy()
         for factor in self._plan.lags:
@@ -57,6 +64,8 @@ class Mask:
                 missing = is_missing(self._role(key)) & needed
                 if key == "treatment" or key.startswith("propensity"):
                     missing = self._excuse(missing)
+                    if key != "treatment":
+                        missing &= ~self._after_start()
                 elif key == "exposure":
                     missing &= ~self._excused
                 self._missing(self._plan.roles[key], missing)
@@ -65,17 +74,24 @@ class Mask:
         for key in (key for key in spec.number_columns() if key.startswith("propensity")):
             p = self._numbers(key)
             remedy = "A known probability of treatment lies strictly between 0 and 1."
-            self._require(key, available & ((p <= 0) | (p >= 1)), remedy)
+            faulty = available & ((p <= 0) | (p >= 1)) & ~self._after_start()
+            if not spec.allows_many_arms():
+                faulty &= p != self._numbers("treatment")
+                remedy += " Where there was no choice, it may equal the treatment."
+            self._require(key, faulty, remedy)
         self._check_outcome()
         if spec.follows_initiation():
             self._drop(self.censored & ~np.roll(self.keep, 1), "censored after a dropped row")
 
     def complete(self, factor: Factor, values: Values) -> Values:
-        """The values, with stand-ins on the dropouts' rows that need none."""
-        if self._plan.spec.follows_initiation() and self.censored.any():
-            # Censoring is modelled from the row before, so nothing on such a row is used.
-            return values[np.arange(len(self.keep)) - self.censored]
+        """The values, with stand-ins on the rows that need none."""
         needed = any(own.variable == factor.variable for own in self._plan.censoring_factors)
+        if self._plan.spec.follows_initiation():
+            if not needed and (empty := is_missing(values) & self._after_start()).any():
+                values = dropout.with_stand_ins(values, empty)
+            # Censoring is modelled from the row before, so nothing on such a row is used.
+            unused = self.censored
+            return values[np.arange(len(unused)) - unused] if unused.any() else values
         if needed or not self._excused.any():
             return values
         empty = is_missing(values) & self._excused & self.keep
@@ -132,6 +148,12 @@ class Mask:
                     f"{factor.name} took its fill in {filled:,} rows that follow a skipped time. "
                     "To look back to the last visit instead, set time.step: visit."
                 )
+
+    def _after_start(self) -> Bools:
+        """In a study of initiation, the rows of which only the outcome is used."""
+        if not self._plan.spec.follows_initiation() or self._plan.first_release:
+            return np.zeros(len(self.keep), dtype=bool)
+        return treated_before(np.nan_to_num(self._numbers("treatment")), self._read.order.starts)
 
     def _excuse(self, missing: Bools) -> Bools:
         """Note which of the `missing` rows may be so, and return the others."""

@@ -155,7 +155,7 @@ def _roles(plan: Plan, read: Read) -> Store:
         roles[key] = read.columns[plan.roles[key]]
     if spec.availability and spec.censoring:
         roles["available"] = np.nan_to_num(read.columns.arrays[plan.roles["availability"]][:])
-    if spec.follows_initiation() and read.order.times and not plan.first_release:
+    if spec.needs_whole_histories() and read.order.times and not plan.first_release:
         roles["time"] = read.order.times.values
     return roles
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Bools, Floats, Json
 from pgest.inference.regions import Region
 from pgest.inference.support import Bread, Support, find_support
 from pgest.models.base import Model, Problem
@@ -43,8 +43,10 @@ class Request:
         if bread is None:
             inverse = system.inverse_jacobian()
             bread = Bread(system.for_effects(inverse), system.for_effects(inverse.T))
-        columns = tuple(f":{column}" for column in summary.get("thin", ()))
-        thin = np.array([bool(t.modifier) and t.name.endswith(columns) for t in self.targets])
+        thin, weights = self._terms_of(summary.get("thin", ())), weight_matrix(self.targets)
+        # An infinite ratio in a common group takes the main effects and the averages with it.
+        if (weights[self._terms_of(summary.get("infinite", ()))] @ bread.left).any():
+            thin |= [t.modifier is None and ":" not in t.name for t in self.targets]
         has_modifiers = bool(self.problem.sample.designs["modifiers"].terms)
         least = (
             summary.get("least_support", 0)
@@ -55,7 +57,12 @@ class Request:
         uses_t = (
             self.options.small_sample in ("auto", "leverage") and not self.problem.first_release
         )
-        return find_support(system, bread, weight_matrix(self.targets), thin, least, uses_t)
+        return find_support(system, bread, weights, thin, least, uses_t)
+
+    def _terms_of(self, columns: Sequence[str]) -> Bools:
+        """(t,): the targets that are the coefficients of these modifiers' columns."""
+        endings = tuple(f":{column}" for column in columns)
+        return np.array([bool(t.modifier) and t.name.endswith(endings) for t in self.targets])
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.errors import EstimationError
+from pgest.inference.support import FEW
 from pgest.models.score_test import score_test
 from pgest.models.system import System
 from pgest.spec.base import Inference
@@ -19,6 +20,8 @@ def joint_test(system: System, options: Inference, warnings: list[str]) -> Json 
     except EstimationError as error:
         warnings.append(f"The joint test of no effect modification is not given. {error.cause}")
         return None
+    if system.residual_dof < FEW:
+        warnings.append("One arm has so few subjects that the joint test can reject too often.")
     return test._asdict() | {"reference": "hotelling" if corrected else "chi-square"}
 
 

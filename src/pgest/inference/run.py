@@ -17,7 +17,7 @@ from pgest.inference.onestep import onestep
 from pgest.inference.regions import Band, Box, Draws, Normal, Region
 from pgest.inference.sandwich import sandwich
 from pgest.inference.simultaneous import simultaneous
-from pgest.inference.support import FEW, TOO_FEW, Support
+from pgest.inference.support import ENOUGH, FEW, TOO_FEW, Support
 from pgest.inference.upos import upos
 from pgest.models.base import Model
 from pgest.models.targets import (
@@ -133,10 +133,10 @@ def _rows(region: Region, targets: Sequence[Target], adjustment: str) -> list[Js
 def _population_rows(
     population: Sequence[PopulationEffect], averages: list[Json], family: str, level: float
 ) -> list[Json]:
-    """They do not depend on the method, but lack an interval where the model's `averages` do."""
+    """The same under every method, but one that few inform needs an interval for its average."""
     rows = []
     for effect, average in zip(population, averages, strict=False):
-        lacking = np.isnan(average["lower"])
+        lacking = np.isnan(average["lower"]) and effect.subjects < ENOUGH
         one = np.ones((1, 1))
         subjects, leverage = (
             (1, 1) if lacking else (effect.subjects, 1 / max(effect.subjects, TOO_FEW))

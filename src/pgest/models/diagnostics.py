@@ -73,12 +73,20 @@ class WeightSums(NamedTuple):
         rows = self.histogram.sum(axis=1)
         effective = self.stabilised[:, 0] ** 2 / self.stabilised[:, 1]
         low, high, largest = np.array(self.ranges).T
-        if (share := self.extreme / rows.sum()) > tolerated or (effective < 0.15 * rows).any():
+        share, is_uneven = self.extreme / rows.sum(), (effective < 0.15 * rows).any()
+        sizes = (
+            f"the effective sample size is {effective[1]:,.0f} of {rows[1]:,} treated rows and "
+            f"{effective[0]:,.0f} of {rows[0]:,} untreated"
+        )
+        if share > tolerated or (is_uneven and share):
             warnings.append(
-                f"Overlap is poor: {share:.1%} of rows have a propensity near 0 or 1, "
-                f"and the effective sample size is {effective[1]:,.0f} of "
-                f"{rows[1]:,} treated rows and {effective[0]:,.0f} of {rows[0]:,} untreated. "
+                f"Overlap is poor: {share:.1%} of rows have a propensity near 0 or 1, and {sizes}. "
                 "Consider restricting the analysis to rows where both treatments are plausible."
+            )
+        elif is_uneven:
+            warnings.append(
+                f"The weights for treatment, dropout and sampling are very uneven: {sizes}. The "
+                "intervals may be too narrow."
             )
         before, after = (np.diff(s[:, 1:] / s[:, :1], axis=0)[0] for s in (self.before, self.after))
         chance = 3.5 * np.sqrt(repeats * (self.squares / self.after[:, 0] ** 2).sum())
@@ -86,8 +94,8 @@ class WeightSums(NamedTuple):
         if off:
             warnings.append(
                 "Weighting leaves the arms out of balance, in standard deviations, on "
-                f"{some([f'{names[j + 1]} ({after[j]:+.2f})' for j in off])}. Add them, or their "
-                "transforms, to propensity.covariates."
+                f"{some([f'{names[j + 1]} ({after[j]:+.2f})' for j in off])}. Give the propensity "
+                "model these terms, or more flexible ones if it has them."
             )
         overlap = {
             "min": low.min(),

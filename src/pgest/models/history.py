@@ -10,6 +10,7 @@ from pgest.data.sample import Block
 from pgest.models.schedule import (
     AFTER_TREATED,
     CLOCKS,
+    DOSE,
     ENTRY,
     Cell,
     Tally,
@@ -32,6 +33,7 @@ class Extra:
     last           the indicator of the last treatment
     clock, at      the indicator of one time step
     clock, power   a power of the time step, as it runs from −1 to 1 over `span`
+    treated        the row's own treatment, in a model of dropout
     design, term   a column of a design, or with `at_entry` its value on the subject's first row
     """
 
@@ -43,12 +45,15 @@ class Extra:
     design: str | None = None
     term: str | None = None
     at_entry: bool = False
+    treated: bool = False
 
     @property
     def name(self) -> str:
         parts = []
         if self.term:
             parts.append(f"{self.term} on the first row" if self.at_entry else self.term)
+        if self.clock == DOSE:
+            return "[treated visits so far]" if self.power else "[never treated before]"
         if self.at is not None:
             parts.append(f"{self.clock} {self.at + 1}")
         if self.power:
@@ -63,10 +68,13 @@ def extra_matrix(extras: Sequence[Extra], block: Block) -> Floats:
     matrix = np.ones((len(block.steps), len(extras)), order="F")
     if not extras:
         return matrix
-    last, clocks = last_treatment(block), {clock: on_clock(block, clock) for clock in CLOCKS}
+    last = last_treatment(block)
+    clocks = {clock: on_clock(block, clock) for clock in {e.clock for e in extras if e.clock}}
     for column, extra in zip(matrix.T, extras, strict=True):
         if extra.last is not None:
             column *= last == extra.last
+        if extra.treated:
+            column *= block.treatment
         if extra.clock and extra.at is not None:
             column *= clocks[extra.clock] == extra.at
         if extra.clock and extra.power:
@@ -108,6 +116,15 @@ def single_visits(counts: Tally) -> list[Extra]:
         if len(cells := _cells(counts, clock, None)) > MOST_CATEGORIES:
             extras += [Extra(None, clock, at) for at in _by_size(cells)[:MOST_SINGLED_OUT]]
     return extras
+
+
+def earlier_doses(counts: Tally) -> list[Extra]:
+    """A hazard that depends on how often the subject was treated, and on whether ever."""
+    cells = _cells(counts, DOSE, None)
+    if len(mixed := _by_size(cells)) < 2:
+        return []
+    never = [Extra(clock=DOSE, at=0)] if 0 in mixed else []
+    return [*never, Extra(clock=DOSE, power=1, span=(0, max(cells)))]
 
 
 def basic_history(counts: Tally) -> list[Extra]:

@@ -145,13 +145,17 @@ def fit_logistic(
     remedy: str,
     ridge: float = 0.0,
     extras: tuple[Extra, ...] = (),
+    directions: tuple[Floats, ...] = (),
 ) -> Logistic:
     """Maximize the likelihood less ridge·‖slopes‖²/2. `what` and `remedy` word the errors.
 
     Under separation the maximum is a limit, in which some rows have probability 0 or 1 and the
     others have the fit to them alone. The caller must judge whether it can do without the former.
+    Rows that the given `directions` move are left out from the start.
     """
-    model = Logistic(design, response, np.zeros(0), ridge / sample.n_subjects, extras)
+    model = Logistic(
+        design, response, np.zeros(0), ridge / sample.n_subjects, extras, None, directions
+    )
     names = model.names(sample)
     if not ridge:
         require_rows(sample.n_rows, len(sample.designs[design].columns), what, remedy)

@@ -102,6 +102,8 @@ class NuisanceRows:
         """(N,): the rows on which only one treatment was possible, or none was recorded."""
         rows = self.nuisance.treatment_times.is_closed(self.block)
         rows |= self.block.panel.roles.get("recorded", 1.0) == 0
+        if self.nuisance.propensity is None:
+            return rows | np.isin(self.block.panel.roles["propensity.column"], (0, 1))
         return rows | self.propensity.certain if self.propensity else rows
 
     @cached_property

@@ -1,6 +1,7 @@
 """Whether a propensity or censoring model misses the history, or a term of the effect model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,11 @@ import numpy as np
 
 from pgest.arrays import Json
 from pgest.data.sample import Block
-from pgest.errors import some
+from pgest.errors import EstimationError, some
 from pgest.models import history
 from pgest.models.base import Problem
 from pgest.models.history import Extra
-from pgest.models.logistic import Logistic
+from pgest.models.logistic import Logistic, fit_logistic
 from pgest.models.nuisance import Nuisance, treated_when_available
 from pgest.models.omissions import Fitted, Suspect, failures
 from pgest.models.schedule import AFTER_TREATED, ENTRY, Decisions, Response, Tally, tally
@@ -25,9 +26,9 @@ def check_nuisance(
     problem: Problem[Any],
     nuisance: Nuisance,
     warnings: list[str],
-    treated: Response | None = treated_when_available,
+    treated: Response = treated_when_available,
 ) -> Json:
-    """The p-value of each failure, by model. Without `treated`, known probabilities pass."""
+    """The p-value of each failure, by model."""
     found = {}
     for model in nuisance.fitted:
         if not model.ridge:  # shrinkage leaves a score in every column
@@ -35,11 +36,35 @@ def check_nuisance(
             found[model.design] = _check(
                 problem, nuisance, model.design, model.response, fitted, warnings
             )
-    if treated and not isinstance(nuisance.propensity, Logistic):
+    if not isinstance(nuisance.propensity, Logistic):
         decisions = Decisions(treated, nuisance.treatment_times)
         known = partial(_known_rows, nuisance, decisions)
         found["propensity"] = _check(problem, nuisance, "propensity", decisions, known, warnings)
+    if nuisance.assigned_once:
+        _warn_of_moved_covariates(problem, nuisance, warnings)
     return {"omitted_terms": found}
+
+
+def _warn_of_moved_covariates(
+    problem: Problem[Any], nuisance: Nuisance, warnings: list[str]
+) -> None:
+    """With one choice of treatment, later values that tell the arms apart may be its effects."""
+    design = problem.sample.designs["covariates"]
+    sample = problem.with_designs({"intercept": design.subset(())}).sample
+    response = Decisions(treated_when_available, nuisance.treatment_times)
+    first = tuple(history.design_columns("covariates", design, at_entry=True))
+    try:
+        model = fit_logistic(sample, "intercept", response, "", "", extras=first)
+    except EstimationError:
+        return  # the first rows tell the arms apart already, and leave nothing to test
+    later = Suspect("", None, history.design_columns("covariates", design), singly=True)
+    for suspect, p_value in failures(sample, partial(fitted_rows, model), [later], SIZE):
+        warnings.append(
+            f"Treatment is chosen once, and {some([str(e.term) for e in suspect.extras])} differs "
+            f"by arm more than the first rows explain (p = {p_value:.2g}). If treatment moves it, "
+            "adjusting for it removes part of the effect: use its value from before the choice, "
+            "on every row."
+        )
 
 
 def fitted_rows(model: Logistic, block: Block) -> Fitted:
@@ -66,6 +91,7 @@ def history_suspects(
     ]
     if not with_products:
         return suspects
+    suspects.append(Suspect("the treatments before the last", None, history.earlier_doses(counts)))
     if history.stratum(counts, AFTER_TREATED):
         own_visits = history.visit_effects(counts, AFTER_TREATED)
         suspects.append(Suspect("a trend that differs by the last treatment", None, own_visits))
@@ -98,6 +124,19 @@ def _check(
 
 EFFECT_TERMS, AT_ENTRY = "terms of the effect model", "first rows' values"
 
+BY_ARM = "dropout that differs by arm"
+
+
+def _dropout_by_arm(problem: Problem[Any]) -> list[Extra]:
+    """The treatment, and its products with the censoring model's terms.
+
+    Where dropouts' rows hold no treatment, it is the one before.
+    """
+    columns = [Extra(), *history.design_columns("censoring", problem.sample.designs["censoring"])]
+    if problem.sample.total(lambda block: int("recorded" in block.panel.roles)):
+        return [replace(extra, last=AFTER_TREATED) for extra in columns[1:]]
+    return [replace(extra, treated=True) for extra in columns]
+
 
 def _suspects(
     problem: Problem[Any], nuisance: Nuisance, design: str, response: Response
@@ -110,6 +149,8 @@ def _suspects(
         own = designs[design].columns if design in designs else ()
         lacking = [e for e in history.design_columns(name, designs[name]) if e.term not in own]
         suspects.append(Suspect(EFFECT_TERMS, None, lacking, singly=True))
+    else:
+        suspects.append(Suspect(BY_ARM, None, _dropout_by_arm(problem), singly=True))
     if problem.summary["occasions"]["max"] == 1:
         return suspects
     counts = tally(problem.sample, response)
@@ -131,6 +172,9 @@ def _wording(problem: Problem[Any], design: str, found: list[tuple[Suspect, floa
         if suspect.label == EFFECT_TERMS:
             labels.append(some(names))
             terms += [_term_of(problem, extra) for extra in suspect.extras]
+        elif suspect.label == BY_ARM:
+            labels.append(BY_ARM)
+            terms += [_product_with_arm(problem, extra) for extra in suspect.extras]
         elif suspect.label == AT_ENTRY:
             labels.append(f"the first row's {some(names)}")
             remedies.append(
@@ -147,9 +191,15 @@ def _wording(problem: Problem[Any], design: str, found: list[tuple[Suspect, floa
         is_default = design == "propensity" and problem.spec.propensity.covariates is None
         key = "covariates" if is_default else f"{design}.covariates"
         remedies.append(f"Add {some(new)} to {key}.")
-    if any(suspect.label not in (EFFECT_TERMS, AT_ENTRY) for suspect, _ in found):
+    if any(suspect.label not in (EFFECT_TERMS, AT_ENTRY, BY_ARM) for suspect, _ in found):
         remedies.append(f"With {design}.history: true, pgest adds the last treatment and visit.")
     return " ".join([said, "That can bias the estimate.", *remedies])
+
+
+def _product_with_arm(problem: Problem[Any], extra: Extra) -> str:
+    name = show(Node("column", problem.summary["columns"]["treatment"]))
+    arm = name if extra.treated else f"lag({name}, fill=0)"
+    return f"{arm}*{_term_of(problem, extra)}" if extra.term else arm
 
 
 def _term_of(problem: Problem[Any], extra: Extra) -> str:

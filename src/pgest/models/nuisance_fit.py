@@ -48,10 +48,27 @@ def fit_nuisance(
     if _has_visits(problem):
         times = Schedule.of(tally(problem.sample, stays), by_last=False)
     decisions = Decisions(stays, times)
+    if lost := problem.sample.total(partial(_all_leave, stays, times)):
+        warnings.append(
+            f"At some visit every outcome is missing, so {lost:,} subjects count as dropping out "
+            "there, and nobody is weighted for them. The effect is that at the visits before it. "
+            "If no outcome was to be measured then, remove censoring or those rows."
+        )
+    if not problem.sample.total(partial(_count_leaving, decisions)):
+        return replace(nuisance, dropout_times=times)
     with_history = problem.spec.censoring.history
     censoring = _fit(problem, "censoring", decisions, CENSORING_REMEDY, 0.0, with_history)
     _judge_certain_dropout(problem.sample, censoring, warnings)
     return replace(nuisance, censoring=censoring, dropout_times=times)
+
+
+def _count_leaving(stays: Response, block: Block) -> int:
+    y, weights = stays(block)
+    return int(((y == 0) & (weights > 0)).sum())
+
+
+def _all_leave(stays: Response, times: Schedule, block: Block) -> int:
+    return _count_leaving(stays, block) - _count_leaving(Decisions(stays, times), block)
 
 
 def _has_visits(problem: Problem[Any]) -> bool:
@@ -67,7 +84,10 @@ def _with_propensity(problem: Problem[Any], treated: Response) -> Nuisance:
         # known probabilities need not be given the last treatment either.
         by_visit = not spec.needs_whole_histories()
         once = by_visit and not spec.models_history() and assigned_once(counts)
-        times = Schedule.of(counts, by_last=not (once or (by_visit and given.known)))
+        by_history = not (once or (by_visit and given.known))
+        times = Schedule.of(counts, by_history)
+        if by_history:
+            times = times.with_dose_limit(counts)
     decisions = Decisions(treated, times)
     if times.closed and not problem.sample.total(lambda block: int(decisions(block)[1].any())):
         raise EstimationError(
@@ -122,15 +142,18 @@ def _judge_overlap(
 ) -> None:
     sample, model = problem.sample, nuisance.propensity
     terms = model.separating_terms(sample) if isinstance(model, Logistic) else []
-    if not terms and not nuisance.treatment_times.closed:
+    if not terms and not nuisance.treatment_times.closed and model is not None:
         return
     at_risk, closed, certain, subjects, kept = sample.total(partial(_count_rows, nuisance, treated))
+    remedy = PROPENSITY_REMEDY
+    if model is None and certain:
+        terms, remedy = [problem.spec.propensity.column], "Or check the known probabilities."
     culprits = some([f"'{term}'" for term in terms])
     if terms and (everyone or kept < subjects / 2):
         raise EstimationError(
             f"There is separation in the propensity model: {certain:,} of {at_risk:,} rows are "
             f"predicted perfectly by {culprits}, so the arms do not overlap there.",
-            f"Restrict the analysis to those who could have had either arm. {PROPENSITY_REMEDY}",
+            f"Restrict the analysis to those who could have had either arm. {remedy}",
         )
     if terms:
         warnings.append(

@@ -84,7 +84,8 @@ def _rare_combinations(sample: Sample, informative: Informative) -> dict[str, st
 
     Two factors that nearly coincide do that, though no level of either is rare.
     """
-    columns, pooled = sample.designs["propensity"].columns, {}
+    columns = sample.designs["propensity"].columns
+    pooled: dict[str, str] = {}
     for arm in range(len(sample.arms)):
         response = partial(_in_arm, arm, informative)
         try:

@@ -127,10 +127,11 @@ def _compare(
     if p_value < DIFFERENT:
         warnings.append(
             f"The {POPULATION_EFFECT}, {effect.estimate:.3g}, differs by more than chance from the "
-            f"fitted model's average, {effect.estimate - difference:.3g} (p = {p_value:.2g}). The "
-            f"effect varies with something that the modifiers lack, so the {AVERAGE_EFFECT} leans "
-            "to those whose treatment is most uncertain. For everyone, report the former, or set "
-            "estimand: population."
+            f"fitted model's average, {effect.estimate - difference:.3g} (p = {p_value:.2g}). "
+            "Unless another warning explains that, the effect varies with something that the "
+            f"modifiers lack, and the {AVERAGE_EFFECT} leans to those whose treatment is most "
+            "uncertain. For everyone, report the former, or set estimand: population, under "
+            "correlation: independence."
         )
 
 

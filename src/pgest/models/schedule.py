@@ -13,13 +13,14 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block, Sample
-from pgest.subjects import previous, to_rows
+from pgest.subjects import previous, running_sums, to_rows
 
 Response = Callable[[Block], tuple[Floats, Floats]]
 """A block's 0/1 responses and their weights, (N,) each. A row of weight 0 is not modelled."""
 
 ENTRY, AFTER_UNTREATED, AFTER_TREATED = 0, 1, 2
 CLOCKS = ("visit", "time step")  # counted from the subject's first row, and from the sample's
+DOSE = "dose"  # a further clock, which counts the subject's earlier treated rows
 IMPLAUSIBLE = 5.0  # rows that should have differed in a cell where none does, plus log(cells)
 
 
@@ -31,7 +32,9 @@ def last_treatment(block: Block) -> Ints:
 
 
 def on_clock(block: Block, clock: str) -> Ints:
-    """(N,): each row's time step on one of the CLOCKS."""
+    """(N,): each row's time step on one of the CLOCKS, or on DOSE."""
+    if clock == DOSE:
+        return np.rint(running_sums(block.treatment, block.starts) - block.treatment).astype(int)
     if clock == "visit":
         return block.steps - to_rows(block.steps[block.starts[:-1]], block.starts)
     return block.steps
@@ -52,10 +55,10 @@ Tally = dict[Cell, Ints]
 def tally(sample: Sample, response: Response) -> Tally:
     """Every cell that has a modelled row. Two clocks that always agree count as one."""
     finest = sample.total(partial(_block_tally, response))
-    ordered = sorted(finest.items())
+    counts: Tally = {cell: n for cell, n in finest.items() if cell.clock == DOSE}
+    ordered = sorted((cell, n) for cell, n in finest.items() if cell.clock != DOSE)
     own, shared = ([(c.last, *n) for c, n in ordered if c.clock == clock] for clock in CLOCKS)
     same = own == shared
-    counts: Tally = {}
     for cell, n in ordered:
         if same and cell.clock != CLOCKS[0]:
             continue
@@ -76,7 +79,21 @@ def _block_tally(response: Response, block: Block) -> Tally:
         table = np.bincount(6 * position + rest, minlength=6 * len(steps)).reshape(-1, 3, 2)
         for j, last in np.argwhere(table.any(axis=2)).tolist():
             counts[Cell(clock, int(steps[j]), last)] = table[j, last]
-    return counts
+    doses = on_clock(block, DOSE)[used]
+    table = np.bincount(2 * doses + (y[used] > 0), minlength=2 * doses.max(initial=0) + 2)
+    return counts | {Cell(DOSE, j): n for j, n in enumerate(table.reshape(-1, 2)) if n.any()}
+
+
+def dose_limit(counts: Tally) -> list[Cell]:
+    """The cell of those who have had the most treatments that anyone gets, as of an operation."""
+    by_dose = {
+        cell.at: n for cell, n in counts.items() if cell.clock == DOSE and cell.at is not None
+    }
+    most = max(by_dose, default=0)
+    if most - 1 not in by_dose or by_dose[most][1]:
+        return []
+    expected = by_dose[most][0] * by_dose[most - 1][1] / by_dose[most - 1].sum()
+    return [Cell(DOSE, most)] if expected > IMPLAUSIBLE else []
 
 
 def assigned_once(counts: Tally) -> bool:
@@ -104,7 +121,7 @@ class Schedule:
         """
         kinds: dict[tuple[str | None, int | None], Tally] = {}
         for cell, n in counts.items():
-            if by_last or cell.last is None:
+            if cell.clock != DOSE and (by_last or cell.last is None):
                 kinds.setdefault((cell.clock, cell.last if cell.clock else None), {})[cell] = n
         closed = []
         for cells in kinds.values():
@@ -115,6 +132,9 @@ class Schedule:
             unanimous = ~mixed & (expected > IMPLAUSIBLE + np.log(len(cells)))
             closed += [cell for cell, on in zip(cells, unanimous, strict=True) if on]
         return cls(tuple(closed))
+
+    def with_dose_limit(self, counts: Tally) -> "Schedule":
+        return Schedule((*self.closed, *dose_limit(counts)))
 
     def is_closed(self, block: Block) -> Bools:
         """(N,)."""

@@ -26,7 +26,8 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
 
     In large samples T is χ² with m degrees of freedom. But it cannot pass the number of subjects,
     n, and fitted residuals are too small, by a factor c in variance. So if `corrected`, the test is
-    Hotelling's with that put back: T/(c·(n − T)) is referred to F(m, n − m)·m/(n − m).
+    Hotelling's with that put back: T/(c·(n − T)) is referred to F(m, n − m)·m/(n − m). If a
+    small arm leaves only ν degrees of freedom for its variance, T/(c·m) must pass F(m, ν) too.
     """
     n, m = system.sample.n_subjects, int(tested.sum())
     if n <= m + 1:
@@ -45,4 +46,10 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
             (precision * null.sums(HALF_LEVERAGE).covariance(bread, variance)).sum() / m
         )
     rest = shrinkage * max(n - statistic, 0)
-    return ScoreTest(statistic, m, beta_below(rest / (rest + statistic), (n - m) / 2, m / 2))
+    p_value = beta_below(rest / (rest + statistic), (n - m) / 2, m / 2)
+    if system.overfitted:
+        left = shrinkage * system.residual_dof
+        p_value = max(
+            p_value, beta_below(left / (left + statistic), system.residual_dof / 2, m / 2)
+        )
+    return ScoreTest(statistic, m, p_value)

@@ -27,8 +27,8 @@ class System:
     parameters as known. `known` is the score and Jacobian at θ, if the fit already has them.
     `derived` (d, k) is the derivative of any further effects, which follow the k in the results.
     `sampling` (d, d) is their covariance from the sampling of the subjects whom they average over.
-    `narrow` gives the equations in some parameters (p,) alone, where that saves work. With
-    `overfitted`, a nuisance model has so few subjects for its terms that leverage matters.
+    `narrow` gives the equations in some parameters (p,) alone, where that saves work. A finite
+    `residual_dof` is what a small arm has left after its own model, whose leverage then matters.
     `most_subjects` bounds the number who in effect inform an estimate, where weights have a tail.
     """
 
@@ -45,8 +45,12 @@ class System:
     derived: Floats | None = None
     sampling: Floats | None = None
     narrow: Callable[[Bools], Equations] | None = None
-    overfitted: bool = False
+    residual_dof: float = np.inf
     most_subjects: float = np.inf
+
+    @property
+    def overfitted(self) -> bool:
+        return self.residual_dof < np.inf
 
     @property
     def score(self) -> Floats:

@@ -81,7 +81,7 @@ def schedule_notes(problem: Problem[Any], nuisance: Nuisance) -> list[str]:
             "and have probability 1."
         )
     if nuisance.dropout_times.closed:
-        notes.append("At some visits nobody drops out, and the censoring model leaves those out.")
+        notes.append("The censoring model leaves out the visits at which nobody, or all, drop out.")
     for model in nuisance.fitted:
         if added := model.fitted_extras():
             notes.append(f"The {model.design} model also has {some(added, 8)}.")

@@ -7,6 +7,9 @@ from pgest.errors import EstimationError
 
 # A column counts as dependent when the others leave less than this share of its sum of squares.
 DEPENDENCE = 1e-10
+# Or less than this times Σ w², for its coefficients w on them, since rounding grows with those.
+# They are large after columns as alike as a year and its square.
+ROUNDING = 1e-14
 
 
 def solve_each(matrices: Floats, right: Floats) -> Floats:
@@ -58,18 +61,25 @@ def independent_columns(gram: Floats) -> Bools:
     if not len(gram) or not first_dependence(gram):
         return kept
     left = gram.copy()  # X′X net of the columns that are kept so far
+    net, squares = np.eye(len(gram)), np.diag(gram)  # each net column, in terms of X's
     for j in range(len(gram)):
-        kept[j] = left[j, j] > DEPENDENCE * gram[j, j] > 0
+        least = max(DEPENDENCE * squares[j], ROUNDING * net[j] ** 2 @ squares)
+        kept[j] = left[j, j] > least > 0
         if kept[j]:
+            net[j + 1 :, : j + 1] -= np.outer(left[j + 1 :, j] / left[j, j], net[j, : j + 1])
             left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
     return kept
 
 
 def _regular(unit: Floats) -> bool:
     try:
-        return bool(np.diag(np.linalg.cholesky(unit)).min() ** 2 > DEPENDENCE)
+        root = np.linalg.cholesky(unit)
     except np.linalg.LinAlgError:
         return False
+    least = np.diag(root).min() ** 2
+    if not DEPENDENCE < least < np.sqrt(DEPENDENCE):
+        return bool(least > DEPENDENCE)
+    return bool((np.linalg.inv(root) ** 2).sum(axis=1).max() < 1 / ROUNDING)
 
 
 def symmetric_power(matrix: Floats, power: float) -> Floats:

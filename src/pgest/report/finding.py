@@ -57,8 +57,10 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
         claim, of = f"{_cause(fit, comparison)} is estimated to {change}", " for the change"
     else:
         values = [None if value is None else math.exp(min(value, 700)) for value in values]
-        what = "odds" if family == "binomial" else "rate"
-        change = f"multiply the {what} of {outcome} by {number(values[0], 3)}"
+        what = f"{'odds' if family == 'binomial' else 'rate'} of {outcome}"
+        if fit.get("hazard"):
+            what += " at a visit, among those with no event before it,"
+        change = f"multiply the {what} by {number(values[0], 3)}"
         claim = f"{_cause(fit, comparison)} is estimated to {change}"
     text = f"{_over_whom(fit)}, {claim}"
     if "duration" in fit:
@@ -71,15 +73,20 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
     return f"{text} ({interval})."
 
 
+def _given(fit: Json) -> str:
+    """The terms that the model's own ratios hold fixed."""
+    design = {"rule": "covariates", "msm": "baseline"}.get(fit["model"], "modifiers")
+    return some(fit["data"]["designs"][design]["terms"])
+
+
 def _is_conditional(fit: Json) -> bool:
-    """Whether the model's ratios hold at given covariates, and so are not the population's."""
-    given = {"rule": "covariates", "msm": "baseline"}.get(fit["model"], "modifiers")
-    return fit["spec"]["family"] != "gaussian" and bool(fit["data"]["designs"][given]["terms"])
+    """Whether the model's ratios are not the population's."""
+    return fit["spec"]["family"] != "gaussian" and bool(_given(fit))
 
 
 def _over_whom(fit: Json) -> str:
     if _is_conditional(fit) and not fit.get("population"):
-        return "On average over the modifiers, and conditional on the same covariates"
+        return f"On average, and among subjects with the same {_given(fit)}"
     return "On average"
 
 
@@ -91,7 +98,7 @@ def _which_average(fit: Json, rows: dict[str, Json]) -> list[str]:
     ratio = number(math.exp(min(rows[AVERAGE_EFFECT]["estimate"], 700)), 3)
     return [
         f"That is the {POPULATION_EFFECT}, a marginal ratio. The conditional one, among subjects "
-        f"with the same covariates, is {ratio}."
+        f"with the same {_given(fit)}, is {ratio}."
     ]
 
 

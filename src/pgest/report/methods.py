@@ -124,9 +124,10 @@ def _nuisance(fit: Json) -> list[tuple[str, str]]:
     if "propensity" in fit["data"]["designs"]:
         kind = "ridge " * (spec["propensity"]["penalty"] == "ridge")
         kind += "multinomial " * (len(fit["data"]["treatment"]["arms"]) > 2)
-        among = " among those with no event" * (
-            (fit["model"], spec["family"]) == ("rule", "binomial")
-        )
+        among = ""
+        if (fit["model"], spec["family"]) == ("rule", "binomial"):
+            event = "the event" if fit["state"].get("given") else "no event"
+            among = f" among those with {event}" * (spec.get("estimand") != "population")
         terms = _terms(fit, "propensity")
         said = [f"Treatment was modelled{among} by {kind}logistic regression on {terms}"]
         if spec["propensity"].get("history") and fit["data"]["occasions"]["max"] > 1:

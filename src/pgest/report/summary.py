@@ -145,6 +145,8 @@ def inference_table(inference: Json) -> TextTable:
     }
     if inference["method"] in ("sandwich", "simultaneous"):
         del formats["p_adjusted"]
+    if all(row.get("selection_frequency") in (None, 1) for row in rows):
+        del formats["selection_frequency"]
     keys = [key for key in formats if any(row.get(key) is not None for row in rows)]
     cells = [
         [row["term"] + " †" * (not row["selected"]), *(formats[key][1](row[key]) for key in keys)]
@@ -183,7 +185,7 @@ def inference_parts(inference: Json) -> list[Part]:
         given = [row["term"] for row in rows if row["lower"] is not None]
         if weak := [f"{name} ({counts[name]:.0f})" for name in given if name in counts]:
             lines.append(
-                f"Student's t allows for the few subjects who in effect inform {some(weak)}."
+                f"These use Student's t, on an effective number of subjects: {some(weak)}."
             )
     if any(row["scale"] != "identity" and row["std_error"] for row in inference["terms"]):
         lines.append("The SE of a ratio is that of its log, and of a risk that of its logit.")

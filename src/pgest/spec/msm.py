@@ -16,6 +16,7 @@ class MsmSpec(Spec):
     truncate: float = Field(default=0.0, ge=0, lt=0.5)
     outcome_at: Literal["auto", "every", "last"] = "auto"
     time_trend: Literal["auto", "none", "linear", "cubic", "categories"] = "auto"
+    modifier_trends: Literal["auto"] | bool = "auto"
     effect_of: Literal["cumulative", "current", "ever"] = "cumulative"
 
     def effect_lists(self) -> dict[str, tuple[str, ...]]:

@@ -10,10 +10,9 @@ from pgest import limits
 from pgest.arrays import Bools, Floats, Json
 from pgest.data.sample import Block
 from pgest.errors import EstimationError, InputError
-from pgest.models import diagnostics
 from pgest.models.base import Estimate, Model, Problem
 from pgest.models.identify import require_independent
-from pgest.models.initiation import wording
+from pgest.models.initiation import checks, wording
 from pgest.models.initiation.pairs import (
     ROUNDING,
     InitiationEquations,
@@ -23,7 +22,6 @@ from pgest.models.initiation.pairs import (
 )
 from pgest.models.initiation.starts import by_start
 from pgest.models.nuisance import Nuisance
-from pgest.models.nuisance_checks import check_nuisance
 from pgest.models.nuisance_fit import fit_nuisance
 from pgest.models.outcome_layout import require_outcome_by_visit
 from pgest.models.screen import without_thin_modifiers
@@ -35,7 +33,6 @@ from pgest.spec.initiation import InitiationSpec
 from pgest.subjects import count_subjects, treated_before
 
 REMEDY = "Lower degree, or remove such terms from modifiers and covariates."
-FEW_STARTS = 10  # for each term of the blip
 BEYOND = 1.1  # times the longest treatment that was seen
 
 
@@ -85,7 +82,8 @@ def fit(problem: Problem[InitiationSpec], warnings: list[str], diagnose: bool) -
     )
     if not diagnose:
         return estimate
-    return replace(estimate, diagnostics=_diagnose(problem, nuisance, survey["starters"], warnings))
+    found = checks.diagnose(problem, system, survey["starters"], gap, warnings)
+    return replace(estimate, diagnostics=found)
 
 
 def restore(problem: Problem[InitiationSpec], state: Json) -> System:
@@ -186,27 +184,6 @@ def _chances(nuisance: Nuisance, block: Block) -> Bools:
 
 def _modifier_sums(nuisance: Nuisance, block: Block) -> Floats:
     return (block.weights * _chances(nuisance, block)) @ block.matrix("modifiers")
-
-
-def _diagnose(
-    problem: Problem[InitiationSpec], nuisance: Nuisance, starters: int, warnings: list[str]
-) -> Json:
-    designs = problem.sample.designs
-    if starters < FEW_STARTS * (k := len(designs["modifiers"].columns)):
-        warnings.append(
-            f"Only {starters} subjects start treatment, for {k} effect terms, so read the "
-            "intervals with caution, or lower degree."
-        )
-    found = check_nuisance(problem, nuisance, warnings, starts_treatment)
-    # A small chance of starting at any one visit is usual, and no lack of overlap.
-    sums = problem.sample.total(partial(_balance, nuisance))
-    return found | sums.judge(designs["covariates"].columns, 1.0, warnings)
-
-
-def _balance(nuisance: Nuisance, block: Block) -> diagnostics.WeightSums:
-    (treated, base), p = starts_treatment(block), nuisance.at(block).probability
-    x = block.matrix("covariates")
-    return diagnostics.WeightSums.of(x, treated, p, base, base * np.abs(treated - p))
 
 
 MODEL = Model(fit, restore, ("sandwich", "bootstrap"), wording.describe, compares_variances=True)

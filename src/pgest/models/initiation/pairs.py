@@ -39,12 +39,14 @@ class InitiationEquations:
     """`horizon` is in units of time, of which one time step has `step`.
 
     `history` marks the columns of [H, d·H] in the regression; the plain estimator has none.
+    With `curved`, the blip has d² as a last term, to test that it needs none.
     """
 
     nuisance: Nuisance
     history: Bools
     horizon: float | None
     step: float
+    curved: bool = False
 
     def times(self, block: Block) -> Floats:
         """(N,): the time itself where visits are irregular, and otherwise its point on the grid."""
@@ -107,7 +109,7 @@ class Pairs:
     @cached_property
     def blip(self) -> Floats:
         """d·B_m, (P, k)."""
-        return self.block.matrix("modifiers")[self.m] * self.duration[:, None]
+        return self._blip(self.m, self.duration)
 
     @cached_property
     def instrument(self) -> Floats:
@@ -117,13 +119,16 @@ class Pairs:
     @cached_property
     def design(self) -> Floats:
         start, elapsed = self.equations.treated_for(self.block)
-        treated = self.block.matrix("modifiers")[start] * elapsed[:, None]
-        return np.hstack([treated[self.k], self._history])
+        return np.hstack([self._blip(start, elapsed)[self.k], self._history])
 
     def between(self, values: Floats) -> Floats:
         """(N, ...) to (P, ...): the sum over the rows from m up to the one before k."""
         before = running_sums(values, self.block.starts) - values
         return before[self.k] - before[self.m]
+
+    def _blip(self, start: Ints, duration: Floats) -> Floats:
+        blip = self.block.matrix("modifiers")[start] * duration[:, None]
+        return np.column_stack([blip, duration**2]) if self.equations.curved else blip
 
     @cached_property
     def _history(self) -> Floats:

@@ -10,13 +10,15 @@ from pgest.arrays import Floats
 from pgest.data.sample import Block
 from pgest.errors import InputError
 from pgest.models.base import Problem
-from pgest.models.msm.rows import visit_numbers
+from pgest.models.msm.trend import visit_numbers
 from pgest.models.schedule import on_clock
 from pgest.spec.msm import MsmSpec
-from pgest.subjects import count_subjects, running_sums
+from pgest.subjects import count_subjects, positions, running_sums
 
 LEAST_EVENTS = 5
 UNEQUAL = 0.1  # of the subjects, whose final outcome is not at the usual visit
+LONG_WAIT = 1.5  # times the usual one
+ON_SCHEDULE = 0.8  # of the waits, within a quarter of a multiple of the usual one; chance gives 0.5
 BEYOND_CHANCE = 3.0  # standard errors
 
 
@@ -25,6 +27,7 @@ class Rows:
     """Of the outcomes that count:
 
     visits     the visits that have any
+    empty      those of them at which a count or binary outcome is 0 for all, or 1 for all
     events     (2, 2): Σy and Σ(1 − y), for the never treated so far and the ever treated
     ends       by the visit of a subject's last row, the outcomes there: (3,), their number and
                how many are 0 and 1
@@ -34,6 +37,7 @@ class Rows:
     """
 
     visits: list[int]
+    empty: list[int]
     events: Floats
     is_binary: bool
     ends: dict[int, Floats]
@@ -48,14 +52,19 @@ class Rows:
         if problem.summary["occasions"]["max"] > 1:
             # A long panel may have no untreated history, which a model in the dose does not need.
             events = events + ~events.any(axis=1, keepdims=True)
+        family, empty = problem.spec.family, []
+        for visit, (count, total) in sorted(found["visits"].items()):
+            if (family != "gaussian" and not total) or (family == "binomial" and total == count):
+                empty.append(visit)
         return cls(
             sorted(found["visits"]),
+            empty,
             events,
             not found["not_binary"],
             found["ends"],
             found["early"],
             modifiers / modifiers[0],
-            found["skipping"],
+            _count_skipping(problem, found["skipping"]),
         )
 
     @property
@@ -74,10 +83,12 @@ def _survey(by_time: bool, block: Block) -> dict[str, Any]:
     steps, position = np.unique(on_clock(block, "visit")[last], return_inverse=True)
     kinds = (np.ones(len(last)), block.outcome[last] == 0, block.outcome[last] == 1)
     ends = np.column_stack([np.bincount(position, kind, len(steps)) for kind in kinds])
+    visits, position = np.unique(visit_numbers(block, by_time)[counts], return_inverse=True)
+    by_visit = np.column_stack([np.bincount(position), np.bincount(position, y)])
     skips = np.diff(block.steps, prepend=0) > 1
     skips[first] = False
     return {
-        "visits": dict.fromkeys(np.unique(visit_numbers(block, by_time)[counts]).tolist(), 1),
+        "visits": dict(zip(visits.tolist(), by_visit, strict=True)),
         "events": np.stack([~ever, ever]) @ np.column_stack([y, 1 - y]),
         "not_binary": int(np.isin(y, (0, 1), invert=True).sum()),
         "ends": dict(zip(steps.tolist(), ends, strict=True)),
@@ -85,6 +96,32 @@ def _survey(by_time: bool, block: Block) -> dict[str, Any]:
         "modifiers": block.weights[first] @ block.matrix("modifiers")[first],
         "skipping": count_subjects(skips, block.starts),
     }
+
+
+def _count_skipping(problem: Problem[MsmSpec], on_grid: int) -> int:
+    """Irregular visits have no grid of steps, but may keep near a schedule all the same."""
+    time = problem.summary["time"]
+    if not time or time["unit"] != "visit" or problem.first_release:
+        return on_grid
+    waits = np.concatenate([np.zeros(0), *problem.sample.total(_waits)])
+    if not len(waits):
+        return 0
+    usual = float(np.median(waits[waits < LONG_WAIT * np.quantile(waits, 0.25)]))
+    multiples = waits / usual
+    if np.mean(np.abs(multiples - np.rint(multiples)) < 0.25) < ON_SCHEDULE:
+        return 0
+    return problem.sample.total(partial(_count_waiting, LONG_WAIT * usual))
+
+
+def _waits(block: Block) -> list[Floats]:
+    if "time" not in block.panel.roles:
+        return []
+    return [np.diff(block.panel.roles["time"], prepend=0)[positions(block.starts) > 0]]
+
+
+def _count_waiting(longest: float, block: Block) -> int:
+    late = np.diff(block.panel.roles["time"], prepend=0) > longest
+    return count_subjects(late & (positions(block.starts) > 0), block.starts)
 
 
 def judge_layout(problem: Problem[MsmSpec], rows: Rows, warnings: list[str]) -> None:

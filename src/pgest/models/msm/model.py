@@ -12,9 +12,11 @@ from pgest.models.base import Estimate, Model, Problem
 from pgest.models.holders import every_row
 from pgest.models.identify import require_events, require_independent, require_rows, separation
 from pgest.models.msm import checks, wording
+from pgest.models.msm.added_trends import with_own_trends, with_periods
 from pgest.models.msm.layout import Rows, judge_layout
 from pgest.models.msm.means import Derived, arm_means
-from pgest.models.msm.rows import MsmEquations, Trend
+from pgest.models.msm.rows import MsmEquations
+from pgest.models.msm.trend import Trend
 from pgest.models.msm.weights import Weighting, at_risk, ever_stops
 from pgest.models.pooling import fit_with_pooling
 from pgest.models.population import population_effects
@@ -45,12 +47,14 @@ def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estim
     decided = partial(_is_decided, at_risk(ever_stops(problem.sample)))
     problem, weighting = fit_with_pooling(problem, decided, Weighting.fit, warnings)
     spec, sample, designs = problem.spec, problem.sample, problem.sample.designs
-    trend = Trend.of(spec.time_trend, rows.visits, by_time=not problem.first_release)
-    equations = MsmEquations(weighting, spec.family, trend, spec.effect_of)
+    trend = Trend.of(spec.time_trend, rows.visits, not problem.first_release, rows.empty)
+    equations = with_periods(problem, MsmEquations(weighting, spec.family, trend, spec.effect_of))
     k, name = len(designs["modifiers"].columns), spec.treatment.column
     blip = blip_targets(name, designs["modifiers"], np.ones(k, bool), rows.modifiers)
-    names = [*(t.name for t in blip[:k]), *designs["baseline"].columns, *equations.trend.names]
-    theta = _solve(problem, names, equations)
+    solve = partial(_solve, problem, [*(t.name for t in blip[:k]), *designs["baseline"].columns])
+    theta = solve(equations)
+    if (wider := with_own_trends(problem, equations, theta)) is not equations:
+        equations, theta = wider, solve(wider)
     point = problem.summary["occasions"]["max"] == 1
     derived, sampling = arm_means(sample, equations, theta, rows.is_binary) if point else ([], None)
     if k > 1 or not point:
@@ -75,7 +79,7 @@ def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estim
         },
         state,
         system,
-        details={"cause": wording.cause(problem)},
+        details={"cause": wording.cause(problem), "hazard": rows.end_at_event and not point},
         estimand=wording.estimand(problem, rows, has_means),
         problem=problem,
     )
@@ -83,10 +87,9 @@ def fit(problem: Problem[MsmSpec], warnings: list[str], diagnose: bool) -> Estim
         return estimate
     found = checks.diagnose(problem, weighting, warnings)
     if not point:
-        solve = partial(_solve, problem, names)
         found |= checks.check_form(sample, equations, theta, solve, warnings)
     notes = wording.notes(problem, weighting, found["weights"], system.most_subjects < np.inf)
-    notes += schedule_notes(problem, weighting.nuisance)
+    notes += wording.trend_notes(equations.trend) + schedule_notes(problem, weighting.nuisance)
     estimate = replace(estimate, diagnostics=found, notes=notes)
     if not has_means:
         return estimate
@@ -110,6 +113,7 @@ def _solve(problem: Problem[MsmSpec], names: list[str], equations: MsmEquations)
     def evaluate(theta: Floats) -> Curvature:
         return problem.sample.total(partial(equations.curvature, theta))
 
+    names = names + equations.trend.names
     require_rows(problem.sample.n_rows, len(names), WHERE, REMEDY)
     start = np.zeros(len(names))
     information = evaluate(start).information

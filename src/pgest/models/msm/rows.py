@@ -1,7 +1,7 @@
 """The weighted equations Σ w·x·(y − g⁻¹(x′θ)) = 0 on a block of rows.
 
 x is [c·B, V, T]: c sums up the treatments so far, B and V are the modifiers and the baseline terms
-on the subject's first row, and T is a trend in the visit's number.
+on the subject's first row, and T is the `Trend`.
 """
 
 from collections.abc import Callable
@@ -9,16 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Floats
 from pgest.data.sample import Block
+from pgest.models.msm.trend import Trend
 from pgest.models.msm.weights import Weighting, WeightRows, baseline
 from pgest.models.population import Predictions
-from pgest.models.schedule import on_clock
 from pgest.numerics.glm import FAMILIES, Curvature, curvature
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import positions, running_sums, subject_sums, to_rows
-
-MOST_CATEGORIES = 12
 
 
 def _cumulative(block: Block) -> Floats:
@@ -32,39 +30,6 @@ FORMS: dict[str, Callable[[Block], Floats]] = {
     "square": lambda block: _cumulative(block) ** 2,
 }
 """The summaries c (N,) of the treatments so far. The last serves only to check the others."""
-
-
-def visit_numbers(block: Block, by_time: bool) -> Ints:
-    """(N,), from 0: the time steps since the subject's first row, or else the rows since it."""
-    return on_clock(block, "visit") if by_time else positions(block.starts)
-
-
-@dataclass(frozen=True)
-class Trend:
-    """Indicators of the `visits` but the first, or `degree` powers of the share of the last."""
-
-    visits: list[int]
-    degree: int | None
-    by_time: bool = False
-
-    @classmethod
-    def of(cls, wanted: str, visits: list[int], by_time: bool) -> "Trend":
-        if wanted == "auto":
-            wanted = "categories" if len(visits) <= MOST_CATEGORIES else "cubic"
-        degree = {"none": 0, "linear": 1, "cubic": 3}.get(wanted)
-        return cls(visits, degree and min(degree, len(visits) - 1), by_time)
-
-    @property
-    def names(self) -> list[str]:
-        if self.degree is None:
-            return [f"visit[T.{visit + 1}]" for visit in self.visits[1:]]
-        return [f"((visit - 1)/{self.visits[-1]})**{d + 1}" for d in range(self.degree)]
-
-    def columns(self, block: Block) -> Floats:
-        visit = visit_numbers(block, self.by_time)
-        if self.degree is None:
-            return 1.0 * (visit[:, None] == self.visits[1:])
-        return (visit[:, None] / max(self.visits[-1], 1)) ** np.arange(1, self.degree + 1)
 
 
 @dataclass(frozen=True)
@@ -96,13 +61,13 @@ class MsmEquations:
         return Predictions(block.weights * first, np.column_stack(means), slopes, noise)
 
     def curvature(self, theta: Floats, block: Block) -> Curvature:
-        weights = WeightRows(self.weighting, block).weights * block.weights
+        weights = WeightRows(self.weighting, block).weights * self.trend.counts(block)
         y = np.nan_to_num(block.outcome)
         return curvature(FAMILIES[self.family], self.design(block), y, weights, theta)
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         rows, family = WeightRows(self.weighting, block), FAMILIES[self.family]
-        x, weights = self.design(block), rows.weights * block.weights
+        x, weights = self.design(block), rows.weights * self.trend.counts(block)
         mean = family.mean(x @ theta)
         residual = weights * (np.nan_to_num(block.outcome) - mean)
         moving = residual * rows.untruncated()

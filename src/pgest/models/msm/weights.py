@@ -12,7 +12,7 @@ from pgest.models.history import extra_matrix
 from pgest.models.logistic import Logistic, slope_ridge
 from pgest.models.nuisance import Nuisance, treated_when_available
 from pgest.models.nuisance_fit import fit_nuisance
-from pgest.models.schedule import Response
+from pgest.models.schedule import DOSE, Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import independent_columns
 from pgest.numerics.tails import tail_index
@@ -86,7 +86,7 @@ class Weighting:
             parts.append(previous(block.treatment, block.starts)[:, None])
         if isinstance(model := self.nuisance.propensity, Logistic):
             # The marginal model's trend is in the visit, and so allows for no other clock.
-            own = [e for e in model.extras if not e.design and e.clock in (None, "visit")]
+            own = [e for e in model.extras if not e.design and e.clock in (None, "visit", DOSE)]
             parts.append(extra_matrix(own, block))
         return np.hstack(parts)
 

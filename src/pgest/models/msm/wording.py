@@ -1,8 +1,10 @@
 """What a marginal structural model has taken the data to mean, in plain words."""
 
 from pgest.arrays import Json
+from pgest.errors import some
 from pgest.models.base import Problem
 from pgest.models.msm.layout import Rows
+from pgest.models.msm.trend import Trend
 from pgest.models.msm.weights import Weighting
 from pgest.models.targets import AVERAGE_EFFECT, POPULATION_EFFECT
 from pgest.models.wording import arms_phrase, population_phrase, scale_phrase
@@ -42,7 +44,9 @@ def estimand(problem: Problem[MsmSpec], rows: Rows, has_population_row: bool) ->
         f"were set for everyone in {population_phrase(problem)}."
     ]
     if designs["baseline"].terms and spec.family != "gaussian":
-        said.append("The terms compare subjects who have the same baseline terms.")
+        said.append(
+            f"The terms compare subjects who have the same {some(designs['baseline'].terms)}."
+        )
     if designs["modifiers"].terms:
         said.append(f"The {AVERAGE_EFFECT} takes the analysed subjects' modifiers as fixed.")
     if has_population_row and designs["baseline"].terms:
@@ -58,7 +62,25 @@ def notes(
         f"effective sample size {weights['effective_sample_size']:,.0f}."
     ]
     if long_tail:
-        said.append("The weights have a long tail, which the default intervals allow for.")
+        said.append(
+            "The weights have a long tail. The default intervals allow for that by counting on "
+            "fewer subjects than the sample suggests."
+        )
     if problem.summary["occasions"]["max"] > 1 and not weighting.stops:
         said.append("Treatment never stops, so the propensity model is that of starting it.")
+    return said
+
+
+def trend_notes(trend: Trend) -> list[str]:
+    said = []
+    if trend.empty:
+        visits = some([str(visit + 1) for visit in trend.empty])
+        said.append(f"The outcome is the same for all at visit {visits}, which compares nothing.")
+    if trend.periods:
+        said.append(
+            "In some periods of the study there was no choice of treatment, so the marginal model "
+            "also has a trend in the study's own time."
+        )
+    if trend.own:
+        said.append("The marginal model gives each modifier a quadratic trend of its own.")
     return said

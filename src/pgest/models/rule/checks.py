@@ -11,8 +11,9 @@ from pgest.models.nuisance import Nuisance
 from pgest.models.nuisance_checks import check_nuisance
 from pgest.models.population import Augmentation, Predictions, augmented, population_effects
 from pgest.models.rule import exposure
+from pgest.models.rule.no_event import treatment_model
 from pgest.models.rule.rows import RuleEquations, RuleRows
-from pgest.models.rule.setup import Setup, treatment_model
+from pgest.models.rule.setup import Setup
 from pgest.models.system import System
 from pgest.models.targets import POPULATION_EFFECT, PopulationEffect
 
@@ -40,7 +41,9 @@ def population_effect(setup: Setup, system: System, warnings: list[str]) -> list
 def _balance(setup: Setup, warnings: list[str]) -> Json:
     """Overlap, and the covariates' balance under the estimand's own weights."""
     problem, rows = setup.problem, setup.rows
-    base = treatment_model(problem.spec)(rows.block)[1] * rows.nuisance.compared
+    base = rows.base
+    if rows.nuisance.propensity:
+        base = base * (treatment_model(problem.spec, rows.given)(rows.block)[1] > 0)
     if problem.spec.estimand == "population":
         weights: Floats = base * rows.nuisance.inverse_weights
     else:

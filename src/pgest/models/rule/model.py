@@ -11,9 +11,10 @@ from pgest.models.nuisance import Nuisance
 from pgest.models.outcome_layout import require_outcome_by_visit
 from pgest.models.rule import checks, exposure
 from pgest.models.rule.formula import printed_rule
+from pgest.models.rule.no_event import treatment_model
 from pgest.models.rule.rows import RuleEquations, Smoothing
 from pgest.models.rule.select import select
-from pgest.models.rule.setup import Setup, rule_nuisance, rule_system, treatment_model
+from pgest.models.rule.setup import Setup, rule_nuisance, rule_system
 from pgest.models.rule.value import cross_fitted_value, value_title
 from pgest.models.screen import without_thin_modifiers
 from pgest.models.system import System
@@ -41,12 +42,14 @@ def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Esti
     chosen, k, rows = select(setup, warnings), setup.layout.k, setup.rows
     mean_row = rows.base @ rows.b / rows.base.sum()
     targets = blip_targets(setup.layout.names[0], designs["modifiers"], chosen.active[:k], mean_row)
+    nuisance = setup.equations.nuisance
     state = {
         "theta": chosen.theta,
         "active": chosen.active,
         "nuisance": nuisance.to_json(),
         "exposure_weights": spec.exposure_weights,
         "smoothing": setup.equations.smoothing._asdict(),
+        "given": setup.equations.given,
         "unused": list(setup.equations.unused),
     }
     formula = printed_rule(designs["modifiers"], rows.b, chosen.theta[:k], spec.goal)
@@ -70,10 +73,10 @@ def fit(problem: Problem[RuleSpec], warnings: list[str], diagnose: bool) -> Esti
 
 
 def restore(problem: Problem[RuleSpec], state: Json) -> System:
-    spec = problem.spec
-    nuisance = Nuisance.from_json(spec, state["nuisance"], treatment_model(spec))
+    spec, given = problem.spec, state.get("given", 0)
+    nuisance = Nuisance.from_json(spec, state["nuisance"], treatment_model(spec, given))
     equations = replace(
-        RuleEquations.of(problem, nuisance),
+        RuleEquations.of(problem, nuisance, given),
         per_exposure=state.get("exposure_weights", "time") == "equal",
         smoothing=Smoothing(**state.get("smoothing", {})),
         unused=tuple(state.get("unused", ())),

@@ -32,9 +32,9 @@ from pgest.numerics.sandwich import RowEquations
 from pgest.spec.rule import RuleSpec
 
 
-def treated_without_event(block: Block) -> tuple[Floats, Floats]:
+def treated_given_outcome(outcome: int, block: Block) -> tuple[Floats, Floats]:
     treatment, weights = treated_when_available(block)
-    return treatment, weights * (block.outcome == 0)
+    return treatment, weights * (block.outcome == outcome)
 
 
 class Smoothing(NamedTuple):
@@ -49,6 +49,7 @@ class RuleEquations:
     """`blip` (k,) places B in H. With `a_learning` (U1 and U2), β is the untreated rows' GLM.
 
     The `unused` columns of H tell only set-aside rows apart. They are taken as 0, as is their β.
+    Under the logit link, the propensity is that among the rows whose outcome is `given`.
     """
 
     nuisance: Nuisance
@@ -60,9 +61,10 @@ class RuleEquations:
     per_exposure: bool = False
     smoothing: Smoothing = Smoothing()
     unused: tuple[int, ...] = ()
+    given: int = 0
 
     @classmethod
-    def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance) -> "RuleEquations":
+    def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance, given: int) -> "RuleEquations":
         spec = problem.spec
         return cls(
             nuisance,
@@ -72,6 +74,7 @@ class RuleEquations:
             a_learning=spec.penalty == "none" and spec.initial == "a-learning",
             population=spec.estimand == "population",
             per_exposure=spec.exposure_weights == "equal",
+            given=given,
         )
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
@@ -135,7 +138,7 @@ class RuleRows:
 
     def __init__(self, equations: RuleEquations, block: Block) -> None:
         self.block, self.link = block, equations.family
-        self.bounded = equations.bounded
+        self.bounded, self.given = equations.bounded, equations.given
         self.population = equations.population
         self.per_exposure = equations.per_exposure
         self.family = FAMILIES[equations.family]
@@ -229,7 +232,7 @@ class RuleRows:
             blip, baseline = self.parts(theta)
             slope = self._star_slope(theta)
             q0, q1 = expit(baseline), expit(baseline + blip)
-            gradient[:, :k] = self.b * (slope * (1 - q1))[:, None]
+            gradient[:, :k] = self.b * (slope * (1 - self.given - q1))[:, None]
             gradient[:, k:] = self.h * (slope * (q0 - q1))[:, None]
         return gradient
 
@@ -244,6 +247,7 @@ class RuleRows:
             odds = logit(self.propensity)
         if self.bounded:
             return expit(odds + blip)
+        odds = odds - self.given * blip  # P(A = 1 | Y = 1) differs by the odds ratio
         return expit(odds + softplus(-baseline) - softplus(-baseline - blip))
 
     def _unblip(self, theta: Floats) -> Floats | float:

@@ -10,32 +10,29 @@ from pgest.errors import EstimationError
 from pgest.models.base import Problem
 from pgest.models.identify import require_events
 from pgest.models.layout import Layout
-from pgest.models.nuisance import Nuisance, treated_when_available
+from pgest.models.nuisance import Nuisance
 from pgest.models.nuisance_fit import fit_nuisance
 from pgest.models.rule.coordinates import Coordinates
 from pgest.models.rule.empty_levels import smoothing_for
 from pgest.models.rule.exposure import choose_weights
+from pgest.models.rule.no_event import among_outcome, outcome_to_give
 from pgest.models.rule.penalized import as_published, sparing_confounders
-from pgest.models.rule.rows import RuleEquations, RuleRows, treated_without_event
+from pgest.models.rule.rows import RuleEquations, RuleRows
 from pgest.models.rule.solve import Solver
 from pgest.models.rule.start import initial_estimate
-from pgest.models.schedule import Response
 from pgest.models.system import System
 from pgest.numerics.linalg import first_dependence
 from pgest.spec.rule import RuleSpec
 
 
-def treatment_model(spec: RuleSpec) -> Response:
-    return treated_without_event if spec.models_treatment_without_event else treated_when_available
-
-
 def rule_nuisance(problem: Problem[RuleSpec], warnings: list[str]) -> Nuisance:
+    """The nuisance models of all rows, whatever their outcome."""
     if problem.spec.family != "gaussian":
         block = problem.sample.whole()
         arms = np.stack([1 - block.treatment, block.treatment])
         y = np.nan_to_num(block.outcome)
         require_events(problem, arms @ np.column_stack([y, 1 - y]))
-    return fit_nuisance(problem, warnings, treatment_model(problem.spec))
+    return fit_nuisance(problem, warnings)
 
 
 def rule_system(
@@ -50,10 +47,12 @@ class Setup:
     """In `problem`, `exposure_weights` is no longer `auto`, so folds made from it keep the choice.
 
     `penalized` (p,) marks the penalized coefficients, and `initial` (p,) is θ with every term.
+    `of_all_rows` weights to the population. A binary rule's equations have another propensity.
     """
 
     problem: Problem[RuleSpec]
     layout: Layout
+    of_all_rows: Nuisance
     equations: RuleEquations
     rows: RuleRows
     wide: bool
@@ -69,8 +68,10 @@ class Setup:
 
     @classmethod
     def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance, warnings: list[str]) -> "Setup":
-        layout = Layout.of(problem)
-        problem, equations, rows = _equations(problem, nuisance, layout, warnings)
+        layout, own, given = Layout.of(problem), nuisance, outcome_to_give(problem)
+        if problem.spec.models_treatment_without_event:
+            own = among_outcome(problem, nuisance, given, warnings)
+        problem, equations, rows = _equations(problem, own, given, layout, warnings)
         spec = problem.spec
         solver = Solver(rows, layout)
         wide = _is_wide(rows)
@@ -82,7 +83,7 @@ class Setup:
         neutral = spec.standardize and not problem.first_release
         coordinates = Coordinates.of(rows, layout, terms, penalized, neutral)
         start = initial_estimate(spec, solver, penalized, coordinates, wide, warnings)
-        return cls(problem, layout, equations, rows, wide, penalized, coordinates, *start)
+        return cls(problem, layout, nuisance, equations, rows, wide, penalized, coordinates, *start)
 
     @property
     def solver(self) -> Solver:
@@ -92,13 +93,6 @@ class Setup:
     def most_terms(self) -> float:
         """In a model that may be chosen. With nearly as many terms as rows, it would fit noise."""
         return len(self.rows.y) / 2 if self.wide else np.inf
-
-    @cached_property
-    def of_all_rows(self) -> Nuisance:
-        """The nuisance models that weight to the population, whatever a row's outcome."""
-        if self.problem.spec.models_treatment_without_event:
-            return fit_nuisance(self.problem, [])
-        return self.equations.nuisance
 
     @cached_property
     def unit(self) -> float:
@@ -111,16 +105,16 @@ class Setup:
 
 
 def _equations(
-    problem: Problem[RuleSpec], nuisance: Nuisance, layout: Layout, warnings: list[str]
+    problem: Problem[RuleSpec], nuisance: Nuisance, given: int, layout: Layout, warnings: list[str]
 ) -> tuple[Problem[RuleSpec], RuleEquations, RuleRows]:
     """Settle all that the data decide about the equations."""
     spec, block = problem.spec, problem.sample.whole()
     if spec.exposure_weights == "auto" or not spec.exposure:
         choice = "time"
         if spec.exposure and not problem.first_release:
-            choice = choose_weights(RuleRows(RuleEquations.of(problem, nuisance), block))
+            choice = choose_weights(RuleRows(RuleEquations.of(problem, nuisance, given), block))
         problem = replace(problem, spec=spec.model_copy(update={"exposure_weights": choice}))
-    equations = RuleEquations.of(problem, nuisance)
+    equations = RuleEquations.of(problem, nuisance, given)
     rows = RuleRows(equations, block)
     if unused := _unused_columns(rows, layout):
         equations = replace(equations, unused=unused)

@@ -70,11 +70,12 @@ def require_probabilities(
         )
 
 
-def is_overfitted(problem: Problem[SparseIpwSpec]) -> bool:
-    """Whether the smallest arm has few subjects for the terms that are fitted within it."""
+def residual_dof(problem: Problem[SparseIpwSpec]) -> float:
+    """The smallest arm's subjects less the terms that are fitted within it, if that is few."""
     design = "covariates" if problem.spec.used_estimator == "doubly-robust" else "modifiers"
     fewest = min(problem.summary["treatment"]["counts"])
-    return bool(fewest < SUBJECTS_PER_TERM * len(problem.sample.designs[design].columns))
+    terms = len(problem.sample.designs[design].columns)
+    return max(fewest - terms, 1) if fewest < SUBJECTS_PER_TERM * terms else np.inf
 
 
 def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows, warnings: list[str]) -> Json:

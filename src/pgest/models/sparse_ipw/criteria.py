@@ -2,7 +2,9 @@
 
 Every optimism is 2·tr(K⁻¹C) on the terms that are not 0: K is the curvature of the loss and the
 penalty, and C the covariance of the fit measure's score with the score that moves the estimate.
-The BIC multiplies the optimism of the estimator's own criterion by (log n)/2.
+The BIC multiplies the optimism of the estimator's own criterion by (log n)/2. For the doubly
+robust estimator it takes that estimator's own loss as the fit, since the weighted deviance
+is the wrong yardstick when the propensity is wrong.
 """
 
 from dataclasses import dataclass
@@ -16,7 +18,13 @@ from pgest.models.base import Problem
 from pgest.models.sparse_ipw.path import Point
 from pgest.models.sparse_ipw.rows import ArmRows, block_diagonal
 from pgest.numerics.glm import by_arm
-from pgest.numerics.linalg import first_dependence, inverse, solve_each, weighted_gram
+from pgest.numerics.linalg import (
+    first_dependence,
+    independent_columns,
+    inverse,
+    solve_each,
+    weighted_gram,
+)
 from pgest.numerics.sandwich import FEWER_TERMS
 from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
 
@@ -36,7 +44,20 @@ class Criteria:
         """The fit and the charge for it, for each criterion that applies."""
         found = self._with_optimism(point)
         fit, optimism = found[CRITERIA[self.spec.used_estimator][0]]
+        if self.spec.used_estimator == "doubly-robust":
+            fit, optimism = self._robust_loss(point)
         return found | {"bic": (fit, optimism * np.log(len(self.rows.x)) / 2)}
+
+    def _robust_loss(self, point: Point) -> tuple[float, float]:
+        """−2·Σ v·loglik(ỹ, η)/σ², and its optimism from the scores net of the nuisance fits."""
+        rows = self.rows
+        eta = rows.linear(point.beta)
+        fit = -2 * float((rows.weights * rows.family.loglik(rows.response, eta)).sum())
+        scores = by_arm(rows.weights * (rows.response - rows.family.mean(eta)), rows.x)
+        scores += self._from_nuisance
+        scores -= scores.mean(axis=0)
+        covariance = point.basis.project_matrix(scores.T @ scores)
+        return fit / self.sigma2, _trace(point, point.curvature, covariance) / self.sigma2
 
     def _with_optimism(self, point: Point) -> dict[str, tuple[float, float]]:
         project = point.basis.project_matrix

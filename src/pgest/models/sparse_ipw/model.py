@@ -113,9 +113,9 @@ def restore(problem: Problem[SparseIpwSpec], state: Json) -> System:
     if len(models.gamma):
         information = problem.sample.total(partial(_outcome_information, equations))
         equations = replace(equations, outcome_bread=np.linalg.inv(information))
-    overfitted = checks.is_overfitted(problem)
+    left = checks.residual_dof(problem)
     return System(
-        problem.sample, equations, theta, len(theta), active, candidate, overfitted=overfitted
+        problem.sample, equations, theta, len(theta), active, candidate, residual_dof=left
     )
 
 
