@@ -20,7 +20,6 @@ from pgest.models.sparse_ipw.rows import ArmRows, block_diagonal
 from pgest.numerics.glm import by_arm
 from pgest.numerics.linalg import (
     first_dependence,
-    independent_columns,
     inverse,
     solve_each,
     weighted_gram,
