@@ -17,6 +17,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
 from pgest.data.sample import Block
+from pgest.models.holders import AMPLE, CHUNKS
 from pgest.models.system import Equations, System
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import subject_sums
@@ -24,8 +25,6 @@ from pgest.subjects import subject_sums
 ENOUGH = 50  # subjects, from which a normal quantile serves
 FEW = 20  # below this, a normal quantile is far off, and a leverage above its inverse matters
 TOO_FEW = 4  # below this, and with a leverage above its inverse, there is no interval
-AMPLE_SUPPORT = 2_000  # with so many for each modifier, a part of a large sample tells enough
-CHUNKS = 2
 
 
 class Informed(NamedTuple):
@@ -91,7 +90,7 @@ def find_support(
     The `thin` (t,) ones are known to have too few subjects in one arm, and no modifier has fewer
     than `least` in any.
     """
-    sample = system.sample.thinned(CHUNKS) if least >= AMPLE_SUPPORT else system.sample
+    sample = system.sample.thinned(CHUNKS) if least >= AMPLE else system.sample
     at = (system.equations, system.theta)
     working, sums, squares = sample.total(partial(_variance_sums, *at, bread.left, weights))
     subjects = np.divide(sums**2, squares, out=np.full(len(sums), np.inf), where=squares > 0)

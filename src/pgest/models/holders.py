@@ -14,6 +14,7 @@ from pgest.terms.design import Design
 Informative = Callable[[Block], Bools]
 """The rows (N,) on which the arms are compared."""
 SAME = 1e-9  # standard deviations
+AMPLE, CHUNKS = 2_000, 2
 
 
 def every_row(block: Block) -> Bools:
@@ -35,6 +36,16 @@ class Holders(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, name: str, informative: Informative) -> "Holders":
+        """If a part of a large sample has AMPLE subjects for everything, its counts stand."""
+        if (part := sample.thinned(CHUNKS)).n_rows < sample.n_rows:
+            found = cls._count(part, name, informative)
+            counts = [found.columns[:, 1:], *found.references.values()]
+            if all((own >= AMPLE).all() for own in counts):
+                return found
+        return cls._count(sample, name, informative)
+
+    @classmethod
+    def _count(cls, sample: Sample, name: str, informative: Informative) -> "Holders":
         design = sample.designs[name]
         factors = [j for j, term in enumerate(design.coded) if _is_factor(design, j)]
         sums = np.zeros((len(design.columns), len(factors)))
