@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pgest.arrays import Json
-from pgest.data.files import Source, frame_source, open_source
+from pgest.data.opening import Data, open_data
 from pgest.data.prepare import prepare
 from pgest.errors import EstimationError, InputError
 from pgest.inference.base import Request
@@ -23,7 +23,7 @@ from pgest.models.targets import Comparison, PopulationEffect, Target
 from pgest.results.build import build_results, spec_with_defaults
 from pgest.results.formats import to_plain
 from pgest.results.record import Results
-from pgest.spec.base import DataFile, Inference, Spec
+from pgest.spec.base import Inference, Spec
 from pgest.spec.idle import idle_key_warnings
 from pgest.spec.load import load_spec
 from pgest.spec.validate import validate
@@ -31,9 +31,6 @@ from pgest.terms.design import Design
 from pgest.workers import use_workers
 
 SUBJECTS_PER_TERM = 4  # with fewer, exact one-step weights are noisier than sparse ones
-
-Data = Any
-"""A path, a pandas DataFrame or a `Source`, in place of the spec's data; or None."""
 
 
 @dataclass(frozen=True)
@@ -171,19 +168,19 @@ class Analysis:
 
     def _read_again(self, data: Data) -> Problem[Any]:
         stored = self.results.fit["data"]
-        source = open_data(self.spec, self._find_data() if data is None else data, [])[1]
+        resources, is_old = self.resources, self.results.is_first_release
+        source = open_data(self.spec, self._find_data() if data is None else data, [], is_old)[1]
         if source.sha256() != stored["sha256"]:
             raise InputError(
                 f"The data in {source.name} have changed since the fit: the SHA-256 hash differs.",
                 "Name the original file with --data, or run `pgest fit` again.",
             )
-        resources, is_old = self.resources, self.results.is_first_release
-        prepared = prepare(self.spec, source, [], resources.memory_bytes, resources.scratch, is_old)
+        prepared = prepare(self.spec, source, [], resources.memory_bytes, resources.scratch)
         designs = {name: Design.from_json(design) for name, design in stored["designs"].items()}
         return Problem(self.spec, prepared.sample, stored, is_old).with_designs(designs)
 
     def _find_data(self) -> str:
-        if self.spec.data is None:
+        if not (self.spec.data and self.spec.data.path):
             raise InputError(
                 "This fit was made from a DataFrame, which the results do not hold.",
                 "Pass the same DataFrame: pgest.load(folder).infer(method, data=frame).",
@@ -211,25 +208,6 @@ def plan(spec: Spec, data: Data, resources: Resources) -> Json:
         "data": source | problem.summary,
         "warnings": warnings,
     }
-
-
-def open_data(spec: Spec, data: Data, warnings: list[str]) -> tuple[Spec, Source]:
-    """The source, and the spec with the absolute path that was read, or none for a DataFrame."""
-    if data is None and spec.data is None:
-        raise InputError("The spec has no key 'data'.", "Add data: FILE, or give --data.")
-    if data is None or isinstance(data, str | os.PathLike):
-        file = spec.data or DataFile(path="")
-        path = os.path.abspath(file.path if data is None else data)
-        file = file.model_copy(update={"path": path})
-        # An outcome such as log(y) names no column, and so cannot help to find the header.
-        expected = (
-            [spec.treatment.column]
-            if "(" in spec.outcome
-            else [spec.outcome, spec.treatment.column]
-        )
-        return spec.model_copy(update={"data": file}), open_source(file, warnings, expected)
-    source = data if isinstance(data, Source) else frame_source(data)
-    return spec.model_copy(update={"data": None}), source
 
 
 def read_problem(

@@ -86,9 +86,9 @@ class Fit:
 
         found = predict(self._analysis, data, method)
         _warn(found.warnings)
-        frame = pd.DataFrame(
-            found.table, index=data.index if isinstance(data, pd.DataFrame) else None
-        )
+        frame = pd.DataFrame(found.table)
+        if isinstance(data, pd.DataFrame):  # a wide row gives several
+            frame.index = data.index.repeat(len(frame) // len(data))
         frame.attrs = {"method": found.method, "warnings": found.warnings}
         return frame
 

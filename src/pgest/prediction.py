@@ -1,14 +1,17 @@
 """The effect, its interval and the recommended arm for new rows, from a stored fit alone."""
 
+import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgest.analysis import Analysis, Data
+from pgest.analysis import Analysis
 from pgest.arrays import Bools, Floats
 from pgest.data.files import Source, frame_source, open_source
+from pgest.data.files.wide import WideSource, has_parts
 from pgest.data.new_rows import new_rows
+from pgest.data.opening import Data, expected_names
 from pgest.errors import InputError, some
 from pgest.inference.regions import Region
 from pgest.models.targets import RATIOS, weighted_contrast
@@ -54,7 +57,11 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
     gains = np.nan_to_num(found[:, 3]) * (1 if spec.goal == "maximize" else -1)
     best = gains.argmax(axis=0)
     effect, lower, upper = found[best, :3, np.arange(len(rows))].T
-    arms = _as_coded([one.arm for one in compared] + [compared[0].against])
+    treatment = results.fit["data"]["treatment"]
+    code_of = dict(zip(treatment["arms"], treatment.get("codes", treatment["arms"]), strict=True))
+    arms = _as_coded(
+        [code_of[arm] for arm in (*(one.arm for one in compared), compared[0].against)]
+    )
     choices = np.where(gains.max(axis=0) > 0, best, -1)
     table: dict[str, Any] = {"effect": effect, "lower": lower, "upper": upper}
     pairs = zip(choices.tolist(), np.isnan(effect).tolist(), strict=True)
@@ -123,11 +130,23 @@ def _stored_method(analysis: Analysis, wanted: str | None) -> str | None:
 
 
 def _open(analysis: Analysis, data: Data, warnings: list[str]) -> Source:
+    """The marks of missing values are the study's. The dialect is the new file's own."""
+    spec, is_old = analysis.spec, analysis.results.is_first_release
+    own = spec.data or DataFile()
+    file = DataFile(na_values=own.na_values, default_na=own.default_na)
     if not isinstance(data, str) and not hasattr(data, "__fspath__"):
-        return frame_source(data)
-    # The marks of missing values are the study's. The dialect is the new file's own.
-    marks = analysis.spec.data.na_values if analysis.spec.data else ()
-    return open_source(DataFile(path=str(data), na_values=marks), warnings)
+        source = frame_source(data, file)
+        source.first_release = is_old
+    elif os.path.abspath(data) == own.path:
+        source = open_source(own, warnings, expected_names(spec), is_old)
+    else:
+        source = open_source(file.model_copy(update={"path": str(data)}), warnings, (), is_old)
+    wide = {name: parts for name, parts in own.wide.items() if has_parts(source, parts, spec.time)}
+    if not wide or not spec.time:
+        return source
+    warnings.append("The data are wide, so each of their rows gives one row for each visit.")
+    source.file = source.file.model_copy(update={"wide": wide})
+    return WideSource(source, spec.time)
 
 
 def _as_coded(labels: list[str]) -> list[Any]:

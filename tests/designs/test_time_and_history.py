@@ -98,7 +98,7 @@ def test_a_last_visit_that_is_not_in_yet_is_no_dropout_model(rng, model):
     fitted = fit(spec, pending, censoring={"covariates": ["x"]})
     assert warned(fitted, "every outcome is missing")
     assert part(fitted)["a"] == pytest.approx(part(fit(spec, pending.dropna()))["a"])
-    with pytest.raises(pgest.InputError, match="first row lacks"):
+    with pytest.raises(pgest.InputError, match="all count as censored"):
         fit(spec, frame.assign(y=frame.y.where(frame.time % 2 == 1)), censoring={"covariates": []})
 
 

@@ -18,6 +18,8 @@ def init(
     outcome: Column = None,
     subject: Annotated[str | None, Option("--id", metavar="COLUMN", help="Likewise.")] = None,
     time: Column = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Of a workbook.")] = None,
+    member: Annotated[str | None, Option(metavar="NAME", help="Of a zip or R file.")] = None,
     force: Annotated[bool, Option("--force", help="Replace a spec that exists.")] = False,
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
@@ -26,6 +28,7 @@ def init(
     from pathlib import Path
 
     from pgest.results.folder import write_file
+    from pgest.spec.base import DataFile
     from pgest.starter import starter_spec
 
     path, warnings = Path(out), list[str]()
@@ -33,10 +36,16 @@ def init(
         raise InputError(f"'{out}' exists.", "Name another file with --out, or give --force.")
     given = {"id": subject, "time": time, "treatment": treatment, "outcome": outcome}
     with terminal(as_json, quiet) as output:
-        text, roles = starter_spec(data, path.parent, given, warnings)
+        file = DataFile(path=data, sheet=sheet, member=member)
+        text, roles = starter_spec(file, path.parent, given, warnings)
         write_file(path, text.encode(errors="backslashreplace"))
     said = ", ".join(f"{role} {column}" for role, column in roles.items())
-    done = f"Wrote {out}, with {said}.\nRead it, correct the guesses, then run: pgest check {out}"
+    done = f"Wrote {out}{said and ', with '}{said}.\n"
+    if blank := [role for role in ("treatment", "outcome") if role not in roles]:
+        flags = " ".join(f"--{role} COLUMN" for role in blank)
+        done += f"Nothing shows which column is the {' or the '.join(blank)}. Run this again with "
+        done += f"{flags} --force, or fill that in.\n"
+    done += f"Read it, correct the guesses, then run: pgest check {out}"
     output.show({"output": out, "columns": roles, "warnings": warnings}, lambda: [done])
     output.warn(warnings)
 

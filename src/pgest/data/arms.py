@@ -1,46 +1,89 @@
 """The treatment's values, as numbered arms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pgest import limits
 from pgest.arrays import Floats
 from pgest.data import numerals
 from pgest.data.column import FLAGS, Column
+from pgest.data.meanings import treated_of
 from pgest.errors import InputError, some
-from pgest.terms.bases import level_label
+from pgest.spec.yaml_text import quoted
+from pgest.terms.bases import distinct_names, level_label
 from pgest.terms.evaluate import Labels
 
 
-def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, tuple[str, ...]]:
-    """Each row's arm, NaN where missing, and the arms' labels. Of two, the treated one is 1."""
+class Arms(NamedTuple):
+    """`codes` are as the data have them, and `names` their labels. Of two, the treated is last."""
+
+    codes: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+
+
+def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, Arms]:
+    """Each row's arm, NaN where missing."""
     labels = _labels(column)
     levels = labels.levels
     flags = [FLAGS.get(level.lower()) for level in levels]
     if None not in flags and len(levels) > 2:  # Yes, YES and yes
         names = tuple(levels[flags.index(flag)] for flag in sorted(set(flags)))  # type: ignore[type-var]
         labels = Labels(np.array([*flags, -1], dtype=np.int64)[labels.codes], names)
-        levels, flags = names, [FLAGS[name.lower()] for name in names]
+        levels = names
     if len(levels) < 2 or len(levels) > (limits.ARMS if many else 2):
         raise _wrong_count(column, labels, many)
-    if treated is not None:
-        last = _find(column, levels, treated)
+    named = distinct_names(levels, column.value_labels)
+    last = (
+        _find(column, named, treated)
+        if treated is not None
+        else _plainly_treated(column, named, many)
+    )
+    if last is not None:
         levels = (*(level for level in levels if level != last), last)
-    elif set(flags) == {0, 1}:
-        levels = (levels[flags.index(0)], levels[flags.index(1)])
-    elif not many:
-        raise InputError(
-            f"The treatment '{column.name}' has the values '{levels[0]}' and '{levels[1]}', and "
-            "either could mean treated.",
-            f'Write treatment: {{column: {column.name}, treated: "{levels[1]}"}}, or the other.',
-        )
-    return _numbered(labels, levels), levels
+    return _numbered(labels, levels), Arms(levels, tuple(named[level] for level in levels))
 
 
-def known_arms(column: Column, arms: tuple[str, ...]) -> Floats:
+def known_arms(column: Column, arms: Arms) -> Floats:
     """New rows, coded as the fit's were."""
-    labels = _labels(column)
-    found = tuple(_find(column, arms, level) for level in labels.levels)
-    return _numbered(Labels(labels.codes, found), arms)
+    labels, named = _labels(column), dict(zip(*arms, strict=True))
+    found = tuple(_find(column, named, level) for level in labels.levels)
+    return _numbered(Labels(labels.codes, found), arms.codes)
+
+
+def as_labels(arms: Floats, names: tuple[str, ...]) -> Labels:
+    return Labels(np.nan_to_num(arms, nan=-1).astype(np.int64), names)
+
+
+def _plainly_treated(column: Column, named: dict[str, str], many: bool) -> str | None:
+    """The level that is 1, true or yes, unless its label gainsays that. `named` is by level."""
+    if len(named) > 2:
+        return None
+    levels, names = list(named), list(named.values())
+    flags, said = [FLAGS.get(level.lower()) for level in levels], treated_of(names)
+    if set(flags) == {0, 1} and said in (None, flags.index(1)):
+        return levels[flags.index(1)]
+    if set(flags) != {0, 1}:
+        if said is not None and {name.lower() for name in names} == {"yes", "no"}:
+            return levels[said]
+        if many:
+            return None
+    first, second = (_shown(level, name) for level, name in named.items())
+    why = "the labels say that 1 is not the treated one"
+    if set(flags) != {0, 1}:
+        why = "the coding does not say which is treated"
+    line = f"Write treatment: {{column: {quoted(column.name)}, treated: "
+    if said is None:
+        line += "ARM}, with the treated one of the two for ARM."
+    else:
+        line += f"{quoted(names[said])}}}, if that label means what it says."
+    raise InputError(
+        f"The treatment '{column.name}' has the values {first} and {second}, and {why}.", line
+    )
+
+
+def _shown(level: str, name: str) -> str:
+    return f"'{level[:40]}'" if name == level else f"{level} = '{name[:40]}'"
 
 
 def _labels(column: Column) -> Labels:
@@ -57,17 +100,19 @@ def _numbered(labels: Labels, arms: tuple[str, ...]) -> Floats:
     return np.where(labels.codes < 0, np.nan, labels.codes_in(arms))
 
 
-def _find(column: Column, levels: tuple[str, ...], wanted: str) -> str:
+def _find(column: Column, named: dict[str, str], wanted: str) -> str:
+    """The level that is meant, by its code or its name. A label counts before a likeness."""
+
     def meaning(text: str) -> object:
         return float(text) if numerals.is_plain(text) else FLAGS.get(text.lower(), text.casefold())
 
-    found = [x for x in levels if x == wanted] or [
-        x for x in levels if meaning(x) == meaning(wanted)
-    ]
+    found = [level for level in named if level == wanted]
+    found = found or [level for level, name in named.items() if name.lower() == wanted.lower()]
+    found = found or [level for level in named if meaning(level) == meaning(wanted)]
     if len(found) != 1:
         raise InputError(
             f"'{wanted}' is not an arm of the treatment '{column.name}'.",
-            f"Its arms are {some([repr(level) for level in levels], 10)}.",
+            f"Its arms are {some([_shown(*pair) for pair in named.items()], 10)}.",
         )
     return found[0]
 
@@ -81,7 +126,8 @@ def _wrong_count(column: Column, labels: Labels, many: bool) -> InputError:
             "An effect needs both treated and untreated rows. Check the column.",
         )
     row = int((labels.codes == counts.argmin()).argmax())
-    listed = some([f"{levels[j][:40]!r} ({counts[j]:,})" for j in np.argsort(-counts)[:1000]])
+    shown = [_shown(level, column.value_labels.get(level, level)) for level in levels]
+    listed = some([f"{shown[j]} ({counts[j]:,})" for j in np.argsort(-counts)[:1000]])
     return InputError(
         f"The treatment '{column.name}' {'has too many arms' if many else 'is not binary'}: it has "
         f"{len(levels):,} values, {listed}. The rarest is in {column.source.where(row)}.",

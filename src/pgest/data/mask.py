@@ -6,7 +6,10 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.data import dropout
+from pgest.data.carry import carrying_advice
+from pgest.data.column import read_columns
 from pgest.data.files import Source
+from pgest.data.files.source import MISSING, NEVER_WORDS
 from pgest.data.plan import Plan
 from pgest.data.read import DROP_REMEDY, Read, require_present
 from pgest.errors import InputError, some
@@ -33,6 +36,7 @@ class Mask:
         self._excused = ~self.keep
         self._plan, self._read, self._source, self._evaluator = plan, read, source, evaluator
         self._lost_censored = 0
+        self._advice: list[str] = []
 
     def check_roles(self) -> None:
         spec, starts = self._plan.spec, self._read.order.starts
@@ -46,10 +50,9 @@ class Mask:
             self.censored = missing & self.keep
             if not (self.keep & ~missing).any():
                 raise InputError(
-                    f"Every subject's first row lacks '{self._plan.roles['outcome']}', and with "
-                    "censoring a missing outcome is dropout.",
-                    "Remove the rows at which no outcome was to be measured. For one final "
-                    "outcome, use model: msm.",
+                    f"Every subject's first outcome, '{self._plan.roles['outcome']}', is missing, "
+                    "so all count as censored from the start.",
+                    "Remove censoring, or the rows at which no outcome was to be measured.",
                 )
             self._excused = self.censored & dropout.may_be_empty(self._plan)
         available = self._check_availability() if spec.availability else self.keep.copy()
@@ -136,7 +139,11 @@ class Mask:
             )
         if reasons:
             total = self._read.rows_read
-            warnings.append(f"Of {total:,} rows, these were dropped: {some(reasons, 10)}.")
+            lost = self._read.n_subjects - count_subjects(self.keep, starts)
+            said = f"Of {total:,} rows, these were dropped: {some(reasons, 10)}."
+            if lost and self._plan.spec.id:
+                said += f" That leaves out {lost:,} of {self._read.n_subjects:,} subjects."
+            warnings += [said, *self._advice[:1]]
         if self._lost_censored:
             warnings.append(
                 f"{self._lost_censored:,} censored rows were dropped for missing values, so the "
@@ -247,16 +254,39 @@ class Mask:
 
     def _missing(self, name: str, rows: Bools, cause: int | None = None) -> None:
         """`cause` is the row of the first missing cell, where a lag has moved it."""
-        rows = rows & self.keep
+        if not (rows := rows & self.keep).any():
+            return
+        advice = self._carrying_advice(name)
         if self._plan.spec.missing == "error":
-            remedy = dropout.REMEDY if self.censored[rows.argmax()] else DROP_REMEDY
+            row = int(rows.argmax()) if cause is None else cause
+            remedy = advice or (dropout.REMEDY if self.censored[rows.argmax()] else DROP_REMEDY)
             if name == self._plan.roles["outcome"] and not self._plan.spec.censoring:
                 remedy += " To weight for dropout, add censoring."
-            require_present(
-                name, rows, lambda i: self._where(i if cause is None else cause), remedy
-            )
+            require_present(name, rows, lambda _: self._where(row), remedy + self._mark(name, row))
+        if advice:
+            self._advice.append(f"missing: drop leaves about one row for each subject. {advice}")
         self._lost_censored += int((rows & self.censored).sum())
         self._drop(rows, f"missing {name}")
+
+    def _carrying_advice(self, name: str) -> str:
+        columns, outcome = self._read.columns, self._plan.roles["outcome"]
+        names = [column for column in columns if column != outcome]
+        carried = self._plan.spec.carry_forward
+        once, advice = carrying_advice(columns, names, self._read.order.starts, carried)
+        return advice if name in once else ""
+
+    def _mark(self, name: str, row: int) -> str:
+        """What to say if the missing cell holds a word, which may be a real value."""
+        if name not in self._source.columns:
+            return ""
+        column = next(read_columns(self._source, [name], [name]))
+        cell = column.cell(int(self._read.order.rows[row]))
+        if cell not in set(MISSING) - set(NEVER_WORDS):
+            return ""
+        return (
+            f" The cell is '{cell}'. If that is a real value, set data.default_na: false, and list "
+            "the true marks in data.na_values."
+        )
 
     def _require(self, key: str, faulty: Bools, remedy: str) -> None:
         if (faulty := faulty & self.keep).any():

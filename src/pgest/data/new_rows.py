@@ -7,13 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data.arms import known_arms
+from pgest.data import numerals
+from pgest.data.arms import Arms, as_labels, known_arms
+from pgest.data.carry import carried_forward
 from pgest.data.column import Column, read_columns
 from pgest.data.files import Source
 from pgest.data.files.memory import array_source
 from pgest.data.files.source import folded
 from pgest.data.order import Order, order_panel
-from pgest.data.times import Clock, read_times
+from pgest.data.read_times import named_times, read_times, visit_labels
+from pgest.data.times import Clock
+from pgest.data.visits import Visits
 from pgest.errors import InputError, some, suggest
 from pgest.spec.base import Spec
 from pgest.terms.bases import Categories, Spline, level_label
@@ -50,16 +54,24 @@ def _design_rows(
     factors = [factor for term in design.coded for factor in term.factors]
     nodes = {factor.variable: parse(factor.variable) for factor in factors}
     needed = list(dict.fromkeys(c for node in nodes.values() for c in columns_of(node)))
-    roles = summary["columns"] if any(map(has_lag, nodes.values())) else {}
-    keys = [roles[key] for key in ("id", "time") if key in roles]
+    keys = [summary["columns"][key] for key in ("id", "time") if key in summary["columns"]]
+    carried = [name for name in needed if folded(name) in map(folded, spec.carry_forward)]
+    if not set(map(folded, keys)) <= set(map(folded, source.columns)):
+        carried = []
+    if not carried and not any(map(has_lag, nodes.values())):
+        keys = []
     names = {old: source.resolve(old, "the fit") for old in [*keys, *needed]}
     wanted = list(names.values()) or [c for c in source.columns if source.columns.count(c) == 1][:1]
-    found = list(read_columns(source, wanted, [names[key] for key in keys]))
+    as_text = [new for old, new in names.items() if old in (*keys, *summary["text_columns"])]
+    found = list(
+        read_columns(source, wanted, as_text[: len(keys)] if source.first_release else as_text)
+    )
     columns, n_rows = dict(zip(names, found, strict=False)), len(found[0]) if found else 0
     if not n_rows:
         raise InputError(f"{source.name} has no rows.", "Give a row for each patient.")
     order = _order(spec, summary, source, [columns[key] for key in keys], n_rows)
     values = {old: _as_in_fit(columns[old], old, summary)[order.rows] for old in needed}
+    values |= {name: carried_forward(values[name], order.starts)[0] for name in carried}
     evaluator = Evaluator(values, order.starts, order.steps)
     variables = {variable: evaluator.values(node) for variable, node in nodes.items()}
     matrix = np.full((n_rows, len(design.columns)), np.nan)
@@ -125,7 +137,10 @@ def _order(spec: Spec, summary: Json, source: Source, keys: Sequence[Column], n:
     if not keys:
         return Order(np.arange(n), np.arange(n + 1), np.zeros(n, dtype=np.int64))
     ids, time = keys[0].ids(), summary["time"]
-    times = read_times(keys[1], spec.time) if time and spec.time else None
+    times = None
+    if time and spec.time:
+        order = tuple(time["visits"]["labels"]) if "visits" in time else ()
+        times = read_times(keys[1], spec.time.model_copy(update={"order": order}), [])
     usable = (ids >= 0) & (True if times is None else ~np.isnan(times.values))
     if not usable.any():
         raise InputError(f"No row of {source.name} has an id and a time.", "lag() needs both.")
@@ -134,11 +149,28 @@ def _order(spec: Spec, summary: Json, source: Source, keys: Sequence[Column], n:
 
 
 def _as_in_fit(column: Column, name: str, summary: Json) -> Values:
-    if name in summary["text_columns"]:
-        return column.labels()
+    """A labelled value may be given by its code or by its label."""
+    treatment, names = summary["treatment"], summary.get("value_labels", {}).get(name, {})
     if name == summary["columns"]["treatment"]:
-        return known_arms(column, tuple(summary["treatment"]["arms"]))
-    return column.numbers()
+        arms = Arms(treatment.get("codes", treatment["arms"]), treatment["arms"])
+        codes = known_arms(column, arms)
+        return codes if len(arms.names) == 2 else as_labels(codes, tuple(arms.names))
+    if name == summary["columns"].get("time") and "visits" in (summary["time"] or {}):
+        visits = Visits(**summary["time"]["visits"])
+        times = named_times(column, visits).values
+        return visit_labels(times, visits) if name in summary["text_columns"] else times
+    if name in summary["text_columns"]:
+        labels = column.labels(believed=True)
+        if names and all(map(numerals.is_plain, names)):  # the fit compared the labels with text
+            return Labels(labels.codes, tuple(names.get(level, level) for level in labels.levels))
+        return labels
+    if not names or column.has_numbers_only:
+        return column.numbers()
+    labels, code_of = column.labels(), {label: code for code, label in names.items()}
+    written = [code_of.get(level, level) for level in labels.levels]
+    if not all(map(numerals.is_plain, written)):
+        return column.numbers()  # which names the cell
+    return np.array([*map(float, written), np.nan])[labels.codes]
 
 
 def _encode(
@@ -184,7 +216,7 @@ def _checked(
             raise InputError(
                 f"'{factor.name}' has the level '{level_label(shown[row].item())}' in "
                 f"{where(row)}, which the fit never saw.",
-                f"Its levels are {some([level_label(x) for x in basis.levels], 12)}.",
+                f"Its levels are {some(basis.labels, 12)}.",
             )
         return array
     assert not isinstance(values, Labels)

@@ -8,7 +8,8 @@ import numpy as np
 from pgest.arrays import Bools, Ints, Json
 from pgest.data.column import ranks
 from pgest.data.files import Source
-from pgest.data.times import Clock, Times, find_clock, to_steps
+from pgest.data.read_times import Times
+from pgest.data.times import Clock, by_best_clock, find_clock, to_steps
 from pgest.errors import InputError
 from pgest.spec.base import Time
 from pgest.subjects import positions
@@ -51,13 +52,13 @@ def order_panel(
     same = np.diff(ids) == 0
     remedy = "Keep one row for each subject and time, and check the keys id and time."
     _require_distinct(source, rows, same & (np.diff(within) == 0), "time", remedy)
-    times = Times(within, times.are_dates)
+    times = by_best_clock(times.at(rows), starts, time)
     clock = clock or find_clock(times, starts, time)
     steps = to_steps(times, starts, clock)
     remedy = "Set a smaller time.step, or time.step: visit."
     _require_distinct(source, rows, same & (np.diff(steps) == 0), "time step", remedy)
-    described = clock.to_json(time.column) | {"dates": times.are_dates}
-    return Order(rows, starts, steps, described, times if clock.unit == "visit" else None)
+    uneven = times if clock.unit in ("visit", "label") else None
+    return Order(rows, starts, steps, clock.to_json(time.column, times), uneven)
 
 
 def order_by_content(usable: Bools, columns: Iterable[Values]) -> Order:

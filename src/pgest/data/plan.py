@@ -10,7 +10,7 @@ from pgest.errors import InputError, some
 from pgest.spec.base import Spec
 from pgest.terms.expand import Term, expand_lists
 from pgest.terms.factors import Factor, columns_of, has_lag, read_factor
-from pgest.terms.syntax import parse, term_error, walk
+from pgest.terms.syntax import Node, parse, term_error, walk
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,42 @@ class Plan:
             for column in columns_of(factor.expression)
         }
 
+    @cached_property
+    def uses(self) -> dict[str, set[str]]:
+        """How terms use each column: "plain", as a "category", beside "text", as a "number"."""
+        found: dict[str, set[str]] = {column: set() for column in self.term_columns}
+        every = [factor for terms in self.lists.values() for term in terms for factor in term]
+        for factor in filter(None, [self.outcome, *every]):
+            nodes, use = list(walk(factor.expression)), "number"
+            if any(node.kind == "text" for node in nodes):
+                use = "text"
+            elif factor.basis in ("", "C") and not any(_computes(node) for node in nodes):
+                use = "category" if factor.basis else "plain"
+            for column in columns_of(factor.expression):
+                found[column].add(use)
+        if self.spec.follows_initiation() and self.roles["time"] in found:
+            found[self.roles["time"]].add("number")
+        return found
+
     @property
     def lags(self) -> list[Factor]:
         return [factor for factor in self.computed if has_lag(factor.expression)]
 
 
-def make_plan(spec: Spec, source: Source, first_release: bool = False) -> Plan:
+def _computes(node: Node) -> bool:
+    """A lag leaves values as they are, unless it fills them with a number."""
+    if node.kind == "call" and node.text == "lag":
+        return len(node.parts) == 3
+    return node.kind not in ("column", "number")
+
+
+def make_plan(spec: Spec, source: Source) -> Plan:
+    if source.label_rows and source.file.skip_rows is None and not source.first_release:
+        raise InputError(
+            f"The first row under the names, {source.where(0)}, is a row of labels or units, "
+            "and not of data.",
+            f"Remove it, or skip it with data: {{path: FILE, skip_rows: {source.label_rows}}}.",
+        )
     outcome = _computed_outcome(spec, source)
     named = {
         "outcome": None if outcome else spec.outcome,
@@ -91,7 +121,7 @@ def make_plan(spec: Spec, source: Source, first_release: bool = False) -> Plan:
     if outcome and not spec.follows_initiation():
         _require_outcome_unknown(outcome, list(factors.values()))
     own = expand_lists({"covariates": spec.covariates}, source.columns, source.resolve)
-    return Plan(spec, roles, lists, factors, len(own["covariates"]), outcome, first_release)
+    return Plan(spec, roles, lists, factors, len(own["covariates"]), outcome, source.first_release)
 
 
 def _computed_outcome(spec: Spec, source: Source) -> Factor | None:

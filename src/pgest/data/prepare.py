@@ -16,17 +16,18 @@ from pgest.data.read import Read, read_plan
 from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, PAIRED_BLOCK_ROWS, Chunk, Sample
 from pgest.data.spread import spreads
 from pgest.data.store import Scratch, Store, StoredChunk
-from pgest.errors import EstimationError, InputError
+from pgest.errors import EstimationError, InputError, some
 from pgest.spec.base import Spec
 from pgest.subjects import previous, to_rows
 from pgest.terms.design import Variables
 from pgest.terms.evaluate import Evaluator, Labels, Values
-from pgest.terms.factors import Factor
+from pgest.terms.factors import Factor, bare_column
 from pgest.terms.learn import learn_designs
 from pgest.terms.learn_basis import check_level_count
 
 STREAMING_BYTES_PER_ROW = 100  # the order of the rows, the mask, and a few whole columns
 PROGRAM_BYTES = 200_000_000
+LEAST_UNMEASURED = 5  # rows at a visit, all with no outcome; fewer may be so by chance
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,8 @@ def prepare(
     warnings: list[str],
     memory_limit: int | None = None,
     scratch: str | None = None,
-    first_release: bool = False,
 ) -> Prepared:
-    plan = make_plan(spec, source, first_release)
+    plan = make_plan(spec, source)
     disk = Scratch(scratch) if _must_stream(plan, source, memory_limit, warnings) else None
     read = read_plan(plan, source, Store(disk), warnings)
     _warn_of_times(plan, read, warnings)
@@ -53,13 +53,14 @@ def prepare(
     if plan.outcome:
         read.columns[plan.outcome.name] = _computed_outcome(plan.outcome, evaluator)
     final = _final_rows(plan, read)
+    measured = final if final is not None else _measured_rows(plan, read)
     mask = Mask(plan, read, source, evaluator)
     mask.check_roles()
     text_columns = list(read.columns.levels)
     roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
     mask.finish(warnings)
-    if final is not None:
-        roles["final"] = 1.0 * final
+    if measured is not None:
+        roles["final"] = 1.0 * measured
     if mask.unrecorded.any():
         roles["recorded"] = 1.0 * ~mask.unrecorded
         treatment = roles.arrays["treatment"][:]
@@ -74,13 +75,23 @@ def prepare(
     for name in list(variables.levels):
         variables[name] = _used_levels(plan.factors[name].name, variables[name])
     chunks = _chunks(starts, roles, variables)
+    names = {
+        name: read.names.get(bare_column(factor.expression) or "", {})
+        for name, factor in plan.factors.items()
+    }
     designs = learn_designs(
-        plan.lists, variables.levels, lambda name: variables.arrays[name][:], _blocks(chunks)
+        plan.lists, variables.levels, lambda name: variables.arrays[name][:], _blocks(chunks), names
     )
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
     block_rows = PAIRED_BLOCK_ROWS if spec.follows_initiation() else BLOCK_ROWS
     sample = Sample(
-        chunks, designs, len(starts) - 1, int(starts[-1]), read.arms, block_rows, float(weight)
+        chunks,
+        designs,
+        len(starts) - 1,
+        int(starts[-1]),
+        read.arms.names,
+        block_rows,
+        float(weight),
     )
     summary = _describe(plan, read, mask, starts, roles) | {
         "final_outcome": final is not None,
@@ -141,6 +152,28 @@ def _final_rows(plan: Plan, read: Read) -> Bools | None:
     if name not in plan.term_columns:
         read.columns[name] = np.where(last, outcome, 0)
     return last
+
+
+def _measured_rows(plan: Plan, read: Read) -> Bools | None:
+    """The rows at visits with any outcome, if some have none. The others still count as history."""
+    spec, name, order = plan.spec, plan.roles["outcome"], read.order
+    if not spec.needs_whole_histories() or spec.follows_initiation() or spec.censoring:
+        return None
+    outcome = read.columns[name]
+    assert isinstance(outcome, np.ndarray)
+    if plan.first_release or name in plan.term_columns or not np.isnan(outcome).any():
+        return None
+    visit = order.steps - to_rows(order.steps[order.starts[:-1]], order.starts)
+    measured = np.isin(visit, visit[~np.isnan(outcome)])
+    if (
+        measured.all()
+        or np.unique(visit[~measured], return_counts=True)[1].max() < LEAST_UNMEASURED
+    ):
+        return None
+    read.columns[name] = np.where(measured, outcome, 0)
+    visits = some((np.unique(visit[~measured]) + 1).tolist())
+    read.readings.append(f"No outcome is measured at visit {visits}. The treatments there count.")
+    return measured
 
 
 def _roles(plan: Plan, read: Read) -> Store:
@@ -208,7 +241,7 @@ def _blocks(chunks: tuple[Chunk, ...]) -> Iterator[Variables]:
 
 
 def _describe(plan: Plan, read: Read, mask: Mask, starts: Ints, roles: Store) -> Json:
-    sizes, arms = np.diff(starts), read.arms
+    sizes, arms = np.diff(starts), read.arms.names
     counts = np.bincount(roles.arrays["treatment"][:].astype(int), minlength=len(arms))
     if not counts.all():
         raise EstimationError(
@@ -219,7 +252,7 @@ def _describe(plan: Plan, read: Read, mask: Mask, starts: Ints, roles: Store) ->
     return {
         "rows_read": read.rows_read,
         "dropped": dict(mask.dropped),
-        "subjects_dropped": len(read.order.starts) - len(starts),
+        "subjects_dropped": read.n_subjects - len(sizes),
         "n_subjects": len(sizes),
         "n_rows": int(starts[-1]),
         "n_censored": int((mask.censored & mask.keep).sum()),
@@ -231,10 +264,13 @@ def _describe(plan: Plan, read: Read, mask: Mask, starts: Ints, roles: Store) ->
         "treatment": {
             "column": plan.spec.treatment.column,
             "arms": list(arms),
+            "codes": list(read.arms.codes),
             "counts": counts.tolist(),
         },
         "outcome": plan.spec.outcome,
         "columns": plan.roles,
+        "value_labels": read.names,
+        "readings": read.readings,
         "time": read.order.time,
         "steps": steps.tolist() if len(steps) <= limits.UNSTRUCTURED_OCCASIONS else None,
         "n_steps": len(steps),

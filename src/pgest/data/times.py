@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints, Json
-from pgest.data.column import Column
-from pgest.data.dates import read_dates
+from pgest.data.read_times import Times
 from pgest.errors import InputError
 from pgest.spec.base import Time
 from pgest.subjects import positions, to_rows
@@ -16,40 +15,36 @@ SLACK = 0.02  # of a step, so that months rounded to 0.083 years are still a gri
 MOST_STEPS = 2**40
 
 
-class Times(NamedTuple):
-    """Numbers (N,), or days since 1970."""
-
-    values: Floats
-    are_dates: bool
-
-
 class Clock(NamedTuple):
-    """A step is `size` units: "visit", "day", "month", or "" for those of the time column."""
+    """A step is `size` units: "visit", "day", "month", or "" for those of the time column.
+
+    Under the unit "label", it leads from one named visit to the next.
+    """
 
     unit: str
     size: float = 1.0
 
-    def to_json(self, column: str) -> Json:
-        if self.unit == "visit":
-            step = "one visit, however long the wait"
-        else:
-            step = f"{self.size:g} {self.unit}{'s' * (self.size != 1 and self.unit != '')}".strip()
-        description = f"{column}; one step is {step}"
-        return {"column": column, "unit": self.unit, "size": self.size, "description": description}
-
-
-def read_times(column: Column, time: Time) -> Times:
-    if column.is_date:
-        return Times(column.days(), True)
-    if time.format is None and column.has_numbers_only:
-        return Times(column.numbers(), False)
-    return Times(read_dates(column, time.format), True)
+    def to_json(self, column: str, times: Times) -> Json:
+        step = f"{self.size:g} {self.unit}{'s' * (self.size != 1 and self.unit != '')}".strip()
+        step = {"visit": "one visit, however long the wait", "label": "one of those"}.get(
+            self.unit, step
+        )
+        found = {
+            "column": column,
+            "unit": self.unit,
+            "size": self.size,
+            "description": f"{column}{times.reading and ', '}{times.reading}; one step is {step}",
+            "dates": times.are_dates,
+        }
+        return found | ({"visits": times.visits._asdict()} if times.visits else {})
 
 
 def find_clock(times: Times, starts: Ints, time: Time) -> Clock:
     """`times` rise within each subject."""
     if time.step == "visit":
         return Clock("visit")
+    if times.visits and time.step == "auto":
+        return Clock("label")
     if isinstance(time.step, float):
         return Clock("day" if times.are_dates else "", time.step)
     if time.step != "auto":
@@ -72,10 +67,24 @@ def find_clock(times: Times, starts: Ints, time: Time) -> Clock:
     return Clock(unit, size) if regular and single.mean() >= REGULAR_SHARE else Clock("visit")
 
 
+def by_best_clock(times: Times, starts: Ints, time: Time) -> Times:
+    """A daily visit keeps its local hour when the clocks change, and an hourly one does not."""
+    if times.local is None:
+        return times
+    local = times._replace(values=times.local, local=None)
+    if (np.diff(local.values)[positions(starts)[1:] > 0] <= 0).any():
+        return times
+    true, own = (find_clock(one, starts, time) for one in (times, local))
+    is_calendar = own.unit == "month" or (own.unit == "day" and own.size >= 1)
+    return local if is_calendar or true.unit == "visit" != own.unit else times
+
+
 def to_steps(times: Times, starts: Ints, clock: Clock) -> Ints:
     """(N,): the nearest whole step. Subjects who share no grid count from their own first time."""
     if clock.unit == "visit":
         return positions(starts)
+    if times.visits and clock.unit == "label":
+        return np.searchsorted(times.visits.times, times.values)
     values = _in_units(times.values, clock.unit)
     with np.errstate(over="ignore", invalid="ignore"):
         exact = (values - values.min()) / clock.size

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
-from pgest.arrays import Json
+from pgest.arrays import Floats, Json
 from pgest.data.new_rows import profile_row
 from pgest.errors import InputError, some, suggest
 from pgest.models.targets import Comparison, Target
@@ -17,6 +17,7 @@ def user_targets(
     options: Inference, targets: Sequence[Target], comparisons: Sequence[Comparison], summary: Json
 ) -> list[Target]:
     terms = {t.name: t.weights for t in targets if t.kind == "term" and t.scale == "identity"}
+    terms |= _by_code(terms, summary)
     found = []
     for name, given in options.contrasts.items():
         weights = _read(name, given, list(terms)) if isinstance(given, str) else given
@@ -40,6 +41,20 @@ def user_targets(
                 "Give it a name of its own.",
             )
     return found
+
+
+def _by_code(terms: Mapping[str, Floats], summary: Json) -> dict[str, Floats]:
+    """The terms again, with each level's code in the place of its label."""
+    treatment, coded = summary["treatment"], {}
+    pairs = [pair for labels in summary.get("value_labels", {}).values() for pair in labels.items()]
+    pairs += zip(treatment.get("codes", ()), treatment["arms"], strict=False)
+    for name, weights in terms.items():
+        for code, label in pairs:
+            name = re.sub(
+                rf"(?:(?<=\[)|(?<=\[T\.)|(?<= vs )){re.escape(label)}(?=\]| vs )", code, name
+            )
+        coded[name] = weights
+    return {name: weights for name, weights in coded.items() if name not in terms}
 
 
 def _read(name: str, text: str, terms: list[str]) -> Mapping[str, float]:

@@ -79,7 +79,7 @@ def history_suspects(
     columns, time = problem.summary["columns"], problem.summary["time"]
     lag = f"lag({show(Node('column', columns['treatment']))}, fill=0)"
     singles, visit = history.single_visits(counts), None
-    if time and time["unit"] == "":
+    if time and time["unit"] in ("", "label"):
         name = show(Node("column", columns["time"]))
         visit = f"ns({name}, df=4)" if singles else f"C({name})"
     by_visit = [*history.stratum(counts, ENTRY), *history.visit_effects(counts)]

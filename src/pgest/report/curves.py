@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Floats, Json
-from pgest.terms.bases import Categories, Linear, level_label
+from pgest.terms.bases import Categories, Linear
 from pgest.terms.design import CodedFactor, Design
 from pgest.terms.evaluate import Evaluator
 from pgest.terms.factors import columns_of, has_lag
@@ -67,7 +67,7 @@ def curves(fit: Json) -> Iterator[Curve]:
 def _points(factor: CodedFactor, spread: Json) -> tuple[Floats, list[str]]:
     if isinstance(basis := factor.basis, Categories):
         x = np.arange(len(basis.levels), dtype=float) if basis.is_text else np.array(basis.levels)
-        return x, [level_label(level) for level in basis.levels]
+        return x, list(basis.labels)
     if "values" in spread:
         return np.array(spread["values"]), [f"{value:.4g}" for value in spread["values"]]
     return np.linspace(spread["low"], spread["high"], POINTS), []

@@ -84,7 +84,9 @@ def data_lines(data: Json) -> list[str]:
     if data["n_censored"]:
         lines.append(f"Censored: {counted(data['n_censored'], 'subject')}, made up for by weights.")
     lines += [f"Dropped: {counted(n, 'row')}, {why}." for why, n in data["dropped"].items()]
-    return lines
+    if data["subjects_dropped"] and "id" in data["columns"]:
+        lines.append(f"Left with no row: {counted(data['subjects_dropped'], 'subject')}.")
+    return lines + data.get("readings", [])
 
 
 def estimand_lines(fit: Json) -> list[str]:

@@ -124,7 +124,7 @@ class Results:
 
     def _way_to_data(self, folder: str | os.PathLike[str]) -> str | None:
         """So that a project that is moved whole still finds its data."""
-        if not (data := self.fit["spec"]["data"]):
+        if not (data := self.fit["spec"]["data"]) or not data["path"]:
             return None
         try:
             return Path(os.path.relpath(data["path"], os.path.abspath(folder))).as_posix()

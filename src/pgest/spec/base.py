@@ -44,20 +44,33 @@ class Section(BaseModel):
 
 
 class DataFile(Section):
-    path: str = Field(description="The data file, or a folder of Parquet files.")
+    path: str = Field(default="", description="The data file, or a folder of Parquet files.")
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     thousands: str | None = None
     encoding: str | None = None
-    na_values: Terms = ()
+    na_values: dict[str, Terms] | Terms = ()
+    default_na: bool = True
     sheet: str | None = None
+    member: str | None = None
     header_row: Annotated[int, Field(ge=1)] | None = None
+    skip_rows: Annotated[int, Field(ge=0)] | None = None
+    wide: dict[str, str | tuple[str | None, ...]] = {}
 
 
 class Time(Section):
     column: str
     step: Literal["auto", "visit", "day", "week", "month", "year"] | Positive = "auto"
     format: str | None = None
+    order: Terms = ()
+
+    @model_validator(mode="after")
+    def _order_is_one(self) -> Self:
+        if self.order and self.format:
+            raise ValueError("give order for labels, or format for dates, but not both")
+        if len({label.strip().casefold() for label in self.order}) < len(self.order):
+            raise ValueError("order has a label twice; give each once")
+        return self
 
 
 class Treatment(Section):
@@ -153,6 +166,7 @@ class Spec(Section):
     availability: str | None = None
     weights: str | None = None
     missing: Literal["error", "drop"] = "error"
+    carry_forward: Terms = ()
     model: str = "snmm"
     family: Literal["gaussian", "poisson", "binomial"] = "gaussian"
     correlation: str = "independence"

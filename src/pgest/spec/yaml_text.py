@@ -4,6 +4,7 @@ The spec's own types then say what is a number. Tags are refused, so nothing is 
 """
 
 import codecs
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -104,3 +105,10 @@ def _rejoin(items: list[Any], nodes: list[Any]) -> list[Any]:
         plain = isinstance(last, str) and (is_open or node.style is None)
         is_open = plain and last.count("(") > last.count(")")
     return joined
+
+
+def quoted(text: str) -> str:
+    """As YAML that reads back as this text, in a list or a mapping on one line too."""
+    if re.fullmatch(r"[A-Za-z_][\w./()-]*", text) and text.lower() not in ("null", "true", "false"):
+        return text
+    return json.dumps(text, ensure_ascii=not text.isprintable())

@@ -1,5 +1,6 @@
 """Expansions of one variable into columns, each with what it learned from the analysed rows."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -26,10 +27,18 @@ class Linear:
 
 @dataclass(frozen=True)
 class Categories:
-    """An indicator of each level but `reference`. The variable of text levels holds their codes."""
+    """An indicator of each level but `reference`. The variable of text levels holds their codes.
+
+    `names` are the levels' labels, where the data's file gives them.
+    """
 
     levels: tuple[Any, ...]
     reference: int | None
+    names: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.names or tuple(map(level_label, self.levels))
 
     @property
     def is_text(self) -> bool:
@@ -37,7 +46,7 @@ class Categories:
 
     def suffixes(self) -> list[str]:
         mark = "" if self.reference is None else "T."
-        labels = (level_label(x) for i, x in enumerate(self.levels) if i != self.reference)
+        labels = (label for i, label in enumerate(self.labels) if i != self.reference)
         return [f"[{mark}{label}]" for label in labels]
 
     def expand(self, x: NDArray[Any]) -> Floats:
@@ -125,6 +134,13 @@ def basis_from_json(stored: Json) -> Basis:
 
 def level_label(level: float | str) -> str:
     return level if isinstance(level, str) else repr(float(level) + 0.0).removesuffix(".0")
+
+
+def distinct_names(codes: Sequence[str], labels: Mapping[str, str]) -> dict[str, str]:
+    """Each code's label, or itself. A label that two codes share is told apart by the code."""
+    names = [labels.get(code, code) for code in codes]
+    pairs = zip(codes, names, strict=True)
+    return {code: name if names.count(name) == 1 else f"{name} ({code})" for code, name in pairs}
 
 
 def _numbered(count: int) -> list[str]:

@@ -78,6 +78,13 @@ def columns_of(node: Node, *, lagged: bool = True) -> list[str]:
     return [column for part in node.parts for column in columns_of(part, lagged=lagged)]
 
 
+def bare_column(node: Node) -> str | None:
+    """The column whose values an expression has unchanged, now or at an earlier visit."""
+    while node.kind == "call" and node.text == "lag":
+        node = node.parts[0]
+    return node.text if node.kind == "column" else None
+
+
 def has_lag(node: Node) -> bool:
     return any(part.kind == "call" and part.text == "lag" for part in walk(node))
 

@@ -26,16 +26,19 @@ def learn_designs(
     levels: Mapping[str, tuple[str, ...]],
     values: Callable[[str], Floats],
     blocks: Iterable[Variables],
+    names: Mapping[str, Mapping[str, str]],
 ) -> dict[str, Design]:
     """One design for each list.
 
     `levels` has the levels of each variable of text. `values` gives one numeric variable over all
-    analysed rows, and `blocks` gives all variables, a few rows at a time.
+    analysed rows, and `blocks` gives all variables, a few rows at a time. `names` has, by variable,
+    the labels of its codes.
     """
 
     @cache
     def basis(factor: Factor) -> Basis:
-        return learn_basis(factor, levels.get(factor.variable), values)
+        variable = factor.variable
+        return learn_basis(factor, levels.get(variable), values, names.get(variable, {}))
 
     coded = {key: _code(key, terms, basis) for key, terms in lists.items() if key != "keep"}
     if "keep" in lists:

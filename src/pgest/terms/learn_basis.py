@@ -1,6 +1,6 @@
 """What one factor learns from the analysed rows: levels, knots, a mean, a recurrence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,26 +8,40 @@ import numpy as np
 from pgest import limits
 from pgest.arrays import Floats
 from pgest.errors import some
-from pgest.terms.bases import Basis, Categories, Linear, Polynomial, Spline, level_label
+from pgest.terms.bases import (
+    Basis,
+    Categories,
+    Linear,
+    Polynomial,
+    Spline,
+    distinct_names,
+    level_label,
+)
 from pgest.terms.factors import Factor
 from pgest.terms.syntax import term_error
 
 
 def learn_basis(
-    factor: Factor, levels: tuple[str, ...] | None, values: Callable[[str], Floats]
+    factor: Factor,
+    levels: tuple[str, ...] | None,
+    values: Callable[[str], Floats],
+    names: Mapping[str, str],
 ) -> Basis:
-    """`levels` are those of a variable of text. `values` is called only if they are needed."""
+    """`levels` are those of a variable of text. `values` is called only if they are needed.
+
+    `names` are the labels of the variable's codes.
+    """
     options = dict(factor.options)
     if levels is not None:
         if factor.basis not in ("", "C"):
             raise term_error(factor.name, "needs numbers, but is given text", "Use C() for text.")
-        return _categories(factor.name, levels, options.get("ref"))
+        return _categories(factor.name, levels, options.get("ref"), names)
     if not factor.basis:
         return Linear()
     x = values(factor.variable)
     if factor.basis == "C":
         distinct = np.unique(x)[: limits.CATEGORY_LEVELS + 1]
-        return _categories(factor.name, tuple(distinct.tolist()), options.get("ref"))
+        return _categories(factor.name, tuple(distinct.tolist()), options.get("ref"), names)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = float(x[0] + np.mean(x - x[0]))
         spread = float(np.sqrt(np.sum((x - mean) ** 2) / max(len(x) - 1, 1)))
@@ -53,18 +67,21 @@ def check_level_count(name: str, count: int) -> None:
         )
 
 
-def _categories(name: str, levels: tuple[Any, ...], reference: float | str | None) -> Categories:
+def _categories(
+    name: str, levels: tuple[Any, ...], reference: float | str | None, names: Mapping[str, str]
+) -> Categories:
     check_level_count(name, len(levels))
     if len(levels) == 1:
         raise term_error(name, "has one level in all analysed rows", "Remove it.")
-    if reference is None:
-        return Categories(levels, 0)
-    labels = [level_label(level) for level in levels]
-    if level_label(reference) not in labels:
+    codes = tuple(map(level_label, levels))
+    labels = tuple(distinct_names(codes, names).values())
+    wanted = codes[0] if reference is None else level_label(reference)
+    if wanted not in codes + labels:
         raise term_error(
             name, "has a ref that no analysed row has", f"Choose one of {some(labels, 10)}."
         )
-    return Categories(levels, labels.index(level_label(reference)))
+    at = (codes + labels).index(wanted) % len(codes)
+    return Categories(levels, at, labels if labels != codes else ())
 
 
 def _polynomial(name: str, x: Floats, shift: float, degree: int) -> Polynomial:

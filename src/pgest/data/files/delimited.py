@@ -1,10 +1,9 @@
-"""CSV and its relatives, plain or compressed with gzip."""
+"""CSV and its relatives, plain or packed."""
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,32 +11,43 @@ import pyarrow as pa
 from pyarrow import csv
 
 from pgest.data import numerals
+from pgest.data.files import formats
 from pgest.data.files.dialect import WINDOWS, find_dialect, find_encoding, records
-from pgest.data.files.header import HEADER_HINT
+from pgest.data.files.header import HEADER_HINT, count_label_rows
+from pgest.data.files.packed import UNREADABLE, Opener
+from pgest.data.files.quotes import mend_quotes
 from pgest.data.files.source import Source
 from pgest.errors import InputError
 from pgest.spec.base import DataFile
 
 START_BYTES = 1 << 20
-_UNREADABLE = (OSError, EOFError, zlib.error)
 
 
 class DelimitedSource(Source):
     _header_hint = HEADER_HINT
 
-    def __init__(self, file: DataFile, warnings: list[str], expected: Sequence[str]) -> None:
+    def __init__(
+        self,
+        file: DataFile,
+        opener: Opener | None,
+        warnings: list[str],
+        expected: Sequence[str],
+        first_release: bool,
+    ) -> None:
         super().__init__(file, ())
-        self._warnings = warnings
+        self._opener, self._warnings, self._quotes_seen = opener, warnings, False
+        self.first_release = first_release
         try:
             with self._open() as stream:
                 start = stream.read(START_BYTES)
-        except _UNREADABLE as error:
+        except UNREADABLE as error:
             raise self._damaged(error) from None
         self._encoding = file.encoding or find_encoding(start)
         if self._encoding == WINDOWS and not file.encoding:
             self._assume_windows()
         self._dialect = find_dialect(self._first_lines(start), file, expected)
         self.columns = self._dialect.names
+        self.label_rows = count_label_rows(self._dialect.sample)
         self.point_by_default = self._dialect.delimiter == ","
         cells = {cell for row in self._dialect.sample for cell in row}
         self.decimal = self.decimal or numerals.likely_decimal(cells)
@@ -47,11 +57,14 @@ class DelimitedSource(Source):
         numeric = [j for j in at if self.columns[j] not in text and self._looks_plain(j)]
         try:
             arrays = self._parse(at, numeric, None)
-        except (pa.ArrowException, UnicodeError, *_UNREADABLE):
+        except (pa.ArrowException, UnicodeError, *UNREADABLE):
             arrays = self._parse_with_care(at)
         while arrays:
             pa.default_memory_pool().release_unused()
             yield arrays.pop(0)
+
+    def is_typed(self, column: str) -> bool:
+        return False
 
     def where(self, row: int) -> str:
         width, delimiter = len(self.columns), self._dialect.delimiter
@@ -62,9 +75,7 @@ class DelimitedSource(Source):
         return f"line {self._dialect.header_lines + line:,} of {self.name}"
 
     def _open(self) -> Any:
-        with open(self.file.path, "rb") as stream:
-            compressed = stream.read(2) == b"\x1f\x8b"
-        return (gzip.open if compressed else open)(self.file.path, "rb")
+        return self._opener() if self._opener else open(self.file.path, "rb")
 
     def _first_lines(self, start: bytes) -> str:
         try:
@@ -75,7 +86,7 @@ class DelimitedSource(Source):
         if "\0" in text:
             raise InputError(
                 f"'{self.file.path}' is not a text file, nor of another kind that pgest reads.",
-                "Save it as CSV or Parquet.",
+                f"Save the data in another format. {formats.READ}",
             )
         if len(start) == START_BYTES:
             text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
@@ -108,30 +119,53 @@ class DelimitedSource(Source):
         }
         with self._open() as stream:
             # Arrow's threads must not call back into Python, so they get a path or bytes.
-            plain = not isinstance(stream, gzip.GzipFile)
-            data = pa.OSFile(self.file.path) if plain else pa.BufferReader(stream.read())
+            data = pa.BufferReader(stream.read()) if self._opener else pa.OSFile(self.file.path)
         with data:
             if codecs.lookup(self._encoding).name != "utf-8":
                 data = pa.BufferReader(data.read().decode(self._encoding).encode())
             table = csv.read_csv(data, **options)
-        self._require_closed_quotes(table.num_rows)
+        if self._mend_quotes(table.num_rows):
+            return self._parse(at, numeric, on_ragged_row)
         return list(table.columns)
 
-    def _require_closed_quotes(self, n_rows: int) -> None:
-        """A quotation that opens in a row's last cell and never ends swallows all later rows."""
+    def _mend_quotes(self, n_rows: int = -1) -> bool:
+        """Whether stray quotation marks were found, where the lines outnumber the `n_rows` read."""
+        if self._quotes_seen or self.first_release:
+            return False
         with self._open() as stream:
             if not any(b'"' in block for block in iter(lambda: stream.read(1 << 22), b"")):
-                return
+                return False
+        skipped = self._dialect.header_lines
         with io.TextIOWrapper(self._open(), self._encoding, "replace", newline="") as text:
-            blocks = iter(lambda: text.read(1 << 22), "")
-            counts = [(block.count('"'), block.count("\n"), block.count("\r")) for block in blocks]
-        quotes, *ends = map(sum, zip(*counts, strict=True))
-        if quotes % 2 and max(ends) > self._dialect.header_lines + n_rows + 1:
+            if sum(1 for _ in text) <= skipped + n_rows:
+                return False
+        with io.TextIOWrapper(self._open(), self._encoding, newline="") as text:
+            lines, self._quotes_seen = text.readlines(), True
+        found = mend_quotes(lines[skipped:], self._dialect.delimiter, self._is_row)
+        if found.unclosed is not None:
             raise InputError(
-                f"{self.name} has a quotation mark that is never closed, at or before "
-                f"{self.where(max(n_rows - 1, 0))}.",
+                f"{self.name} has a quotation mark that is never closed, in line "
+                f"{skipped + found.unclosed + 1:,}.",
                 'Close it, or write a quotation mark inside a quoted cell as "".',
             )
+        if found.strays:
+            content = "".join(lines[:skipped] + found.lines).encode()
+            self._opener, self._encoding = partial(io.BytesIO, content), "utf-8"
+            self._warnings.append(
+                f"{self.name} has {len(found.strays):,} quotation marks that are not closed, first "
+                f"in line {skipped + found.strays[0] + 1:,}. They were read as plain text."
+            )
+        return bool(found.strays)
+
+    def _is_row(self, cells: list[str]) -> bool:
+        """Whether these are as many as the columns, and mostly numbers where the sample's are."""
+        if len(cells) != len(self.columns):
+            return False
+        numeric = [j for j in range(len(cells)) if self._dialect.sample and self._looks_plain(j)]
+        fitting = sum(
+            numerals.is_plain(cells[j].strip()) or cells[j] in self.missing for j in numeric
+        )
+        return 2 * fitting >= len(numeric)
 
     def _parse_with_care(self, at: list[int]) -> list[Any]:
         """Every cell as text, and a reason for whatever stopped the fast read."""
@@ -147,6 +181,8 @@ class DelimitedSource(Source):
             self._require_decodable()
             return self._parse(at, [], on_ragged_row)
         except pa.ArrowInvalid as error:
+            if self._mend_quotes():
+                return self._parse_with_care(at)
             if not ragged:
                 raise self._damaged(error) from None
             row = ragged[0]
@@ -155,7 +191,7 @@ class DelimitedSource(Source):
                 f"cells where the header has {row.expected_columns}: {row.text[:60]!r}.",
                 "Complete or remove that row, and put quotes around cells that hold the delimiter.",
             ) from None
-        except _UNREADABLE as error:
+        except UNREADABLE as error:
             raise self._damaged(error) from None
 
     def _require_decodable(self) -> None:

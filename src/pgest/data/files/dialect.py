@@ -71,6 +71,7 @@ def find_dialect(text: str, file: DataFile, expected: Sequence[str]) -> Dialect:
         raise InputError(f"'{file.path}' has no header and no rows.", "Check the file.")
     at = 0 if file.header_row else find_header(rows[delimiter], expected)
     names = [clean_name(cell) for cell in rows[delimiter][at]]
+    at = min(at + (file.skip_rows or 0), len(rows[delimiter]) - 1)
     body = [row for row in rows[delimiter][at + 1 :] if any(row)]
     names = _fit_names(names, body)
     sample = [row for row in body if len(row) == len(names)]

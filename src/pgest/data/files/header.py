@@ -1,11 +1,14 @@
 """Finding the header among the first rows of a sheet or a text file."""
 
+import re
 from collections.abc import Sequence
 
-from pgest.data.files.source import folded
+from pgest.data import numerals
+from pgest.data.files.source import MISSING, folded
 
 HEADER_HINT = " If those are not the names, set data.header_row, or data.delimiter."
 SEARCHED_ROWS = 100
+MOST_LABEL_ROWS = 3
 
 
 def clean_name(cell: str) -> str:
@@ -28,3 +31,20 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int:
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows[:SEARCHED_ROWS]]
     enough = max(min(2, max(filled)), int(0.75 * max(filled)))
     return next(index for index, count in enumerate(filled) if count >= enough)
+
+
+def count_label_rows(body: Sequence[Sequence[str]]) -> int:
+    """How many first rows have words over every column of numbers, as a row of units does."""
+    number = re.compile(numerals.ANY)
+    columns = [[cell.strip() for cell in column] for column in zip(*body, strict=False)]
+    numeric = [
+        column
+        for column in columns
+        if (rest := set(column[MOST_LABEL_ROWS:]).difference(MISSING))
+        and all(map(number.fullmatch, rest))
+    ]
+    for row in range(MOST_LABEL_ROWS):
+        cells = [column[row] for column in numeric if column[row] not in MISSING]
+        if len(set(cells)) < 2 or any(map(number.fullmatch, cells)):
+            return row
+    return MOST_LABEL_ROWS

@@ -25,9 +25,21 @@ class MemorySource(Source):
         super().__init__(file, [name.strip() for name in names])
         self._values = dict(zip(self.columns, values, strict=True))
         self._digest = digest
+        self._mixed: set[str] = set()
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
-        return (_to_arrow(self._values[name]) for name in columns)
+        for name in columns:
+            values = self._values[name]
+            try:
+                yield _to_arrow(values)
+            except (pa.ArrowException, OverflowError):
+                self._mixed.add(name)
+                cells = [None if value is None else str(value) for value in values]
+                yield pa.chunked_array([pa.array(cells)])
+
+    def is_typed(self, column: str) -> bool:
+        """A column of mixed types is read as a CSV file's is."""
+        return column not in self._mixed and super().is_typed(column)
 
     def sha256(self) -> str:
         return self._digest() if self._digest else super().sha256()
@@ -38,8 +50,8 @@ def array_source(name: str, columns: Mapping[str, Any]) -> Source:
     return MemorySource(DataFile(path=name), list(columns), list(columns.values()), str)
 
 
-def frame_source(frame: Any) -> Source:
-    """A pandas DataFrame. Named levels of its index count as columns."""
+def frame_source(frame: Any, file: DataFile | None = None) -> Source:
+    """A pandas DataFrame, read by the keys of `file`. Named levels of its index are columns."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -58,10 +70,24 @@ def frame_source(frame: Any) -> Source:
             total.update(pd.util.hash_pandas_object(plain, index=False).to_numpy().tobytes())
         return total.hexdigest()
 
-    return MemorySource(DataFile(path="the DataFrame"), names, values, digest)
+    return MemorySource((file or DataFile()).model_copy(update={"path": ""}), names, values, digest)
+
+
+def joined(parts: list[Any]) -> Any:
+    """Chunked arrays, end to end. They may differ in type, as when one holds only whole numbers."""
+    if len(parts) == 1:
+        return parts[0]
+    tables = [pa.Table.from_arrays([part], names=["x"]) for part in parts]
+    try:
+        return pa.concat_tables(tables, promote_options="permissive")["x"]
+    except pa.ArrowException:
+        chunks = [chunk for part in parts for chunk in part.cast(pa.string()).chunks]
+        return pa.chunked_array(chunks, pa.string())
 
 
 def _to_arrow(values: Any) -> Any:
+    if isinstance(values, pa.ChunkedArray):
+        return values
     if isinstance(values, np.ndarray) and values.dtype in (np.float64, np.int64):
         # pa.array would import pandas, only to look for its types.
         kind, buffer = pa.from_numpy_dtype(values.dtype), pa.py_buffer(np.ascontiguousarray(values))
@@ -69,8 +95,5 @@ def _to_arrow(values: Any) -> Any:
     if str(getattr(values, "dtype", "")).startswith("period"):
         values = values.dt.to_timestamp()
     values = values.copy()  # Arrow shares memory, and the owner may change a frame after the fit
-    try:
-        array = pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # mixed types, which are then read as a CSV's are
-        array = pa.array([None if value is None else str(value) for value in values])
+    array = pa.array(values, from_pandas=True)
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])

@@ -1,6 +1,7 @@
 """A Parquet file, or a folder of them, with or without key=value subfolders."""
 
 import hashlib
+import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,25 +11,33 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pgest.data.files.memory import joined
 from pgest.data.files.source import Source, file_sha256
-from pgest.errors import InputError
+from pgest.errors import InputError, some
 from pgest.spec.base import DataFile
 
 VALUES_AT_ONCE = 8_000_000  # Arrow reads columns side by side, which costs memory
+SUFFIXES = (".parquet", ".parq", ".pq")
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ParquetSource(Source):
     streamable = True
 
-    def __init__(self, file: DataFile) -> None:
-        self._root = Path(file.path)
+    def __init__(
+        self, file: DataFile, path: Path, warnings: list[str], first_release: bool
+    ) -> None:
+        """`path` is where the bytes lie, which for a packed file is not the spec's."""
+        self._root, self.first_release = path, first_release
         self._metadata = {}
+        self._categorical: set[str] = set()
         names: dict[str, None] = {}
-        for path in self._find_files():
+        for path in self._find_files(warnings):
             with _reading(path):
                 self._metadata[path] = metadata = pq.read_metadata(path)
-                found = [name.strip() for name in metadata.schema.to_arrow_schema().names]
+                schema = metadata.schema.to_arrow_schema()
+            found = [name.strip() for name in schema.names]
+            self._categorical |= set() if first_release else _pandas_categories(schema)
             names |= dict.fromkeys([*found, *self._partition(path)])
         repeated = [name for index, name in enumerate(found) if name in found[:index]]
         super().__init__(file, [*names, *repeated])
@@ -39,13 +48,22 @@ class ParquetSource(Source):
             names = columns[first : first + step]
             parts = [self._read_file(path, names) for path in self._metadata]
             for name in names:
-                yield _join([part.pop(name) for part in parts])
+                array = joined([part.pop(name) for part in parts])
+                is_lost = name in self._categorical and not pa.types.is_dictionary(array.type)
+                yield array.dictionary_encode() if is_lost else array
             pa.default_memory_pool().release_unused()
+
+    def is_typed(self, column: str) -> bool:
+        """The name of a folder is untyped text."""
+        in_path = any(column in self._partition(path) for path in self._metadata)
+        return not in_path and super().is_typed(column)
 
     def n_rows(self) -> int:
         return sum(metadata.num_rows for metadata in self._metadata.values())
 
     def where(self, row: int) -> str:
+        if self._root.is_file():
+            return super().where(row)
         for path, metadata in self._metadata.items():
             if row < metadata.num_rows:
                 return f"row {row + 1:,} of {path.relative_to(self._root.parent).as_posix()}"
@@ -62,16 +80,21 @@ class ParquetSource(Source):
         )
         return hashlib.sha256("".join(lines).encode(errors="surrogateescape")).hexdigest()
 
-    def _find_files(self) -> list[Path]:
+    def _find_files(self, warnings: list[str]) -> list[Path]:
         if self._root.is_file():
             return [self._root]
+        every = _visible_files(self._root, not self.first_release)
         found = [
             path
-            for path in sorted(self._root.rglob("*"))
-            if path.is_file()
-            and path.suffix.lower() in (".parquet", ".parq", ".pq")
-            and not any(part[0] in "._" for part in path.relative_to(self._root).parts)
+            for path in every
+            if path.suffix.lower() in SUFFIXES or (not self.first_release and _is_parquet(path))
         ]
+        kept = set(found)
+        if found and (others := [path.name for path in every if path not in kept]):
+            warnings.append(
+                f"{len(others):,} files in '{self._root.name}' are not Parquet, and were not "
+                f"read: {some(others)}."
+            )
         if not found:
             raise InputError(
                 f"The folder '{self._root}' has no .parquet file.",
@@ -99,6 +122,41 @@ class ParquetSource(Source):
         return found
 
 
+def _visible_files(root: Path, follow_links: bool) -> list[Path]:
+    """Writers keep their own records under names that begin with a point or an underscore."""
+    files, seen = [], set()
+    for folder, folders, names in os.walk(root, onerror=_refuse, followlinks=follow_links):
+        if (real := os.path.realpath(folder)) in seen:
+            raise InputError(
+                f"'{folder}' links to a part of the folder that is read already.",
+                "Remove the link.",
+            )
+        seen.add(real)
+        folders[:] = [name for name in folders if name[0] not in "._"]
+        files += [Path(folder, name) for name in names if name[0] not in "._"]
+    return sorted(files)
+
+
+def _refuse(error: OSError) -> None:
+    raise InputError(f"'{error.filename}' cannot be read: {error.strerror}.", "Check the folder.")
+
+
+def _is_parquet(path: Path) -> bool:
+    if path.exists() and not path.is_file():
+        return False
+    with _reading(path), path.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def _pandas_categories(schema: Any) -> set[str]:
+    """Parquet itself keeps only categories of text. pandas notes the others beside the schema."""
+    try:
+        columns = (schema.pandas_metadata or {}).get("columns", ())
+        return {c["field_name"].strip() for c in columns if c["pandas_type"] == "categorical"}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return set()
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -109,15 +167,3 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(
             f"'{path}' cannot be read as Parquet: {str(error)[:200]}", "Write or copy it again."
         ) from None
-
-
-def _join(parts: list[Any]) -> Any:
-    """Files may differ in a column's type, as when one holds only whole numbers."""
-    if len(parts) == 1:
-        return parts[0]
-    tables = [pa.Table.from_arrays([part], names=["x"]) for part in parts]
-    try:
-        return pa.concat_tables(tables, promote_options="permissive")["x"]
-    except pa.ArrowException:
-        chunks = [chunk for part in parts for chunk in part.cast(pa.string()).chunks]
-        return pa.chunked_array(chunks, pa.string())

@@ -7,34 +7,64 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pgest.data.files.wide_names import wide_advice
 from pgest.errors import InputError, some, suggest
 from pgest.spec.base import DataFile
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+
+# Software writes these for a missing value. The others may be words, as NA is North America.
+NEVER_WORDS = ("", ".", "#N/A", "<NA>", "NaN", "nan")
 
 
 class Source:
     """Named columns of equal length.
 
     `decimal` is the mark that numbers written as text use, if that is known. `point_by_default`
-    says that 1.234 has a decimal point unless the file shows otherwise. `labelled` are numeric
-    columns whose codes the file names. A `streamable` source reads one column at a time.
+    says that 1.234 has a decimal point unless the file shows otherwise. A `streamable`
+    source reads one column at a time.
+
+    value_labels   by column, the file's name for each code
+    formats        by column, a format of the user's that the file names but does not hold
+    label_rows     how many first rows hold a description of each column, and not data
+    chosen_sheet   the sheet that was taken, of several
+    by_visit       the columns that were stacked from a wide file
+    first_release  whether to read as pgest 0.1.0 did, for a fit that it stored
     """
 
     streamable = False
     point_by_default = True
-    labelled: Collection[str] = ()
+    label_rows = 0
+    chosen_sheet: str | None = None
+    by_visit: Collection[str] = ()
+    first_release = False
+    copy: object = None  # an unpacked file, which must last as long as the source
 
     def __init__(self, file: DataFile, columns: Sequence[str]) -> None:
         self.file = file
-        self.name = Path(file.path).name
+        self.name = Path(file.path).name or "the DataFrame"
         self.columns = list(columns)
-        self.missing = (*MISSING, *(token.strip() for token in file.na_values))
-        self.decimal = file.decimal or {".": ",", ",": "."}.get(file.thousands or "")
+        self.value_labels: dict[str, dict[str, str]] = {}
+        self.formats: dict[str, str] = {}
+        shared = () if isinstance(file.na_values, dict) else file.na_values
+        self.missing = (*(MISSING if file.default_na else ("",)), *map(str.strip, shared))
+        self.decimal = given_decimal(file)
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
         """An Arrow chunked array for each column. Those in `text` keep their spelling."""
         raise NotImplementedError
+
+    def is_typed(self, column: str) -> bool:
+        """Whether the file says what kind of values the column has, so that its text is text."""
+        return not self.first_release
+
+    def own_marks(self, column: str) -> tuple[str, ...]:
+        """The marks of a missing value that the spec gives for this column."""
+        given = self.file.na_values
+        if isinstance(given, dict):
+            own = (marks for name, marks in given.items() if folded(name) == folded(column))
+            given = next(own, ())
+        return tuple(map(str.strip, given))
 
     def where(self, row: int) -> str:
         """The place of a row, counted from 0, as its owner would look for it."""
@@ -58,6 +88,8 @@ class Source:
                 f"{self.name} has {len(found)} columns that '{name}' in {key} could mean.",
                 "Give each column a name of its own.",
             )
+        if advice := wide_advice(name, self.columns):
+            raise InputError(f"{self.name} has no column '{name}', which {key} names.", advice)
         raise InputError(
             f"{self.name} has no column '{name}', which {key} names.{suggest(name, self.columns)}",
             f"Its columns are {some([repr(c[:40]) for c in self.columns], 12)}.{self._header_hint}",
@@ -71,6 +103,10 @@ class Source:
         for column in self.columns:
             names.setdefault(folded(column), []).append(column)
         return names
+
+
+def given_decimal(file: DataFile) -> str | None:
+    return file.decimal or {".": ",", ",": "."}.get(file.thousands or "")
 
 
 def folded(name: str) -> str:

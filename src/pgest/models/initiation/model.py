@@ -130,7 +130,7 @@ def _regression(
 def _usual_gap(problem: Problem[InitiationSpec], survey: Json) -> float:
     """One time step; for irregular visits, the usual wait between two, rounded."""
     time = problem.summary["time"]
-    if time["unit"] != "visit" or not survey["gaps"]:
+    if time["unit"] not in ("visit", "label") or not survey["gaps"]:
         return float(time["size"])
     return float(f"{np.median(np.concatenate(survey['gaps'])):.2g}")
 

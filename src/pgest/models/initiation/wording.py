@@ -15,6 +15,8 @@ def describe(spec: InitiationSpec) -> str:
 def time_unit(problem: Problem[InitiationSpec]) -> str:
     """In the plural."""
     time = problem.summary["time"]
+    if "visits" in time:
+        return f"{time['visits']['unit']}s"
     if not time.get("dates"):
         return f"units of {time['column']}"
     return "months" if time["unit"] == "month" else "days"
@@ -35,6 +37,6 @@ def notes(problem: Problem[InitiationSpec], starters: int) -> list[str]:
     said = [
         f"{starters:,} subjects start treatment. A row's outcome is taken to precede its treatment."
     ]
-    if problem.summary["time"]["unit"] == "visit":
+    if problem.summary["time"]["unit"] in ("visit", "label") and time_unit(problem) != "visits":
         said.append(f"Durations and the horizon are in {time_unit(problem)}, and not in visits.")
     return said

@@ -105,7 +105,7 @@ def contrast_of(problem: Problem[SparseIpwSpec]) -> Floats | None:
     """
     if not problem.spec.contrast:
         return None
-    contrast = np.array(by_label(problem.spec.contrast, problem.sample.arms, "contrast", 0.0))
+    contrast = np.array(by_label(problem.spec.contrast, problem.summary, "contrast", 0.0))
     if problem.spec.used_penalize == "differences":
         used = contrast != 0
         contrast[used] -= contrast[used].mean()

@@ -20,10 +20,12 @@ from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
 OUTCOME_RIDGE = 1.0
 
 
-def by_label(given: Any, arms: tuple[str, ...], key: str, absent: Any = None) -> list[Any]:
-    """A spec's value for each arm, from a list in the arms' order or a dict by label."""
-    values = list(given)
+def by_label(given: Any, summary: Json, key: str, absent: Any = None) -> list[Any]:
+    """A spec's value for each arm, from a list in the arms' order or a dict by label or by code."""
+    values, arms = list(given), summary["treatment"]["arms"]
     if isinstance(given, dict):
+        label_of = dict(zip(summary["treatment"].get("codes", arms), arms, strict=True))
+        given = {label_of.get(name, name): value for name, value in given.items()}
         values = [given.get(arm, absent) for arm in arms] * (set(given) <= set(arms))
     if len(values) != len(arms) or None in values:
         raise InputError(
@@ -61,7 +63,7 @@ class ArmModels:
     def fit(cls, problem: Problem[SparseIpwSpec], warnings: list[str]) -> "ArmModels":
         spec, arms, block = problem.spec, problem.sample.arms, problem.sample.whole()
         ridge = spec.propensity.ridge if spec.propensity.penalty == "ridge" else 0.0
-        known = _known(spec, arms)
+        known = _known(problem)
         alpha = np.zeros(0) if known else _fit_multinomial(problem, block, ridge)
         robust = spec.used_estimator == "doubly-robust"
         fits = [_fit_outcome(problem, block, arm, warnings) for arm in range(len(arms) * robust)]
@@ -92,15 +94,16 @@ class ArmModels:
         return parts
 
 
-def _known(spec: SparseIpwSpec, arms: tuple[str, ...]) -> list[Any]:
+def _known(problem: Problem[SparseIpwSpec]) -> list[Any]:
+    spec, arms, summary = problem.spec, problem.sample.arms, problem.summary
     given = spec.propensity
     if given.values is not None:
-        return by_label(given.values, arms, "propensity.values")
+        return by_label(given.values, summary, "propensity.values")
     if given.columns is not None:
         keys = [key for key in spec.number_columns() if key.startswith("propensity.columns.")]
         named = dict(zip(given.columns, keys, strict=False))
         return by_label(
-            named if isinstance(given.columns, dict) else keys, arms, "propensity.columns"
+            named if isinstance(given.columns, dict) else keys, summary, "propensity.columns"
         )
     if not given.known:
         return []

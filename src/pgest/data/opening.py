@@ -1,0 +1,45 @@
+"""From a spec, and perhaps data in place of its own, to a source."""
+
+import os
+from typing import Any
+
+from pgest.data.files import Source, frame_source, open_source
+from pgest.data.files.wide import ROW, WideSource
+from pgest.errors import InputError
+from pgest.spec.base import DataFile, Spec, Time
+
+Data = Any
+"""A path, a pandas DataFrame or a `Source`, in place of the spec's data; or None."""
+
+
+def open_data(
+    spec: Spec, data: Data, warnings: list[str], first_release: bool = False
+) -> tuple[Spec, Source]:
+    """The source, and the spec with the absolute path that was read, or none for a DataFrame."""
+    file = spec.data or DataFile()
+    if data is None and not file.path:
+        raise InputError("The spec names no data file.", "Add data: FILE, or give --data.")
+    if data is None or isinstance(data, str | os.PathLike):
+        file = file.model_copy(
+            update={"path": os.path.abspath(file.path if data is None else data)}
+        )
+        source = open_source(file, warnings, expected_names(spec), first_release)
+    else:
+        source = data if isinstance(data, Source) else frame_source(data, file)
+        source.first_release, file = first_release, file.model_copy(update={"path": ""})
+    for name in file.na_values if isinstance(file.na_values, dict) and not file.wide else ():
+        source.resolve(name, "data.na_values")
+    spec = spec.model_copy(update={"data": None if file == DataFile() else file})
+    if not file.wide:
+        return spec, source
+    name = next(name for name in ("time", "visit", "(visit)") if name not in source.columns)
+    time = spec.time or Time(column=name)
+    return spec.model_copy(update={"id": spec.id or ROW, "time": time}), WideSource(source, time)
+
+
+def expected_names(spec: Spec) -> list[str]:
+    """An outcome such as log(y) names no column, and nor does a name under `wide`."""
+    names = [spec.treatment.column, *[spec.outcome] * ("(" not in spec.outcome)]
+    if spec.data and spec.data.wide:
+        return [name for name in (spec.id, *names) if name and name not in (*spec.data.wide, ROW)]
+    return names
