@@ -38,18 +38,20 @@ def infer(spec: Spec, method: str, draws: int = 1000) -> Work:
 def path(spec: Spec) -> Work:
     """The λ path alone, from the cross-products."""
     from pgest.analysis import Resources, read_problem
-    from pgest.models.nuisance_fit import fit_nuisance
-    from pgest.models.snmm.path import Penalty
+    from pgest.caveats import collected
+    from pgest.models.snmm.path import GramSolver
     from pgest.models.snmm.setup import Setup
+    from pgest.nuisance.fit import fit_nuisance
+    from pgest.runtime.workers import use_workers
     from pgest.spec.load import load_spec
-    from pgest.workers import use_workers
 
-    problem, _ = read_problem(load_spec(spec), None, Resources(), [])
-    setup = Setup.of(problem, fit_nuisance(problem, []))
+    with collected():
+        problem = read_problem(load_spec(spec), None, Resources())
+        setup = Setup.of(problem, fit_nuisance(problem))
 
     def work() -> object:
         with use_workers():
-            return Penalty.of(setup).path()
+            return GramSolver.of(setup).path()
 
     return work
 

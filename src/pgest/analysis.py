@@ -4,31 +4,30 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pgest import caveats
 from pgest.arrays import Json
 from pgest.data.opening import Data, open_data
 from pgest.data.prepare import prepare
+from pgest.data.problem import Problem
+from pgest.engine.recipe import find_recipe, fit, restore
+from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
+from pgest.engine.screen import with_joined_terms_fittable
+from pgest.engine.system import System
 from pgest.errors import EstimationError, InputError
 from pgest.inference.base import Request
-from pgest.inference.run import infer, require_method
-from pgest.models.base import Problem
-from pgest.models.joined_terms import with_joined_terms_fittable
-from pgest.models.registry import find_model
-from pgest.models.system import System
-from pgest.models.targets import Comparison, PopulationEffect, Target
-from pgest.results.build import build_results, spec_with_defaults
+from pgest.inference.run import infer
+from pgest.results.contents import Results
 from pgest.results.formats import to_plain
-from pgest.results.record import Results
+from pgest.runtime.workers import use_workers
 from pgest.spec.base import Inference, Spec
-from pgest.spec.idle import idle_key_warnings
-from pgest.spec.load import load_spec
+from pgest.spec.idle import warn_of_idle_keys
 from pgest.spec.validate import validate
 from pgest.terms.design import Design
-from pgest.workers import use_workers
 
 SUBJECTS_PER_TERM = 4  # with fewer, exact one-step weights are noisier than sparse ones
 
@@ -61,34 +60,20 @@ class Analysis:
 
     def __init__(self, results: Results, spec: Spec, resources: Resources) -> None:
         self.results, self.spec, self.resources = results, spec, resources
-        self.model = find_model(spec.model)
-        self.effects = np.array(results.fit["effects"], dtype=float)
-        self.targets = [Target.from_json(t, len(self.effects)) for t in results.fit["targets"]]
-        self.comparisons = [Comparison(**stored) for stored in results.fit["comparisons"]]
         self._problem: Problem[Any] | None = None
         self._system: System | None = None
 
     @classmethod
-    def fit(
-        cls,
-        spec: Spec,
-        data: Data = None,
-        resources: Resources | None = None,
-        diagnose: bool = True,
-    ) -> "Analysis":
+    def fit(cls, spec: Spec, data: Data, resources: Resources, diagnose: bool = True) -> "Analysis":
         """Fit, and run the spec's inference methods."""
-        resources, model = resources or Resources(), find_model(spec.model)
-        for method in spec.inference.methods:
-            require_method(method, model, spec.model)
-        warnings = idle_key_warnings(spec)
         with use_workers(resources.jobs, resources.scheduler):
-            problem, source = read_problem(spec, data, resources, warnings)
-            estimate = model.fit(with_joined_terms_fittable(problem, warnings), warnings, diagnose)
-            problem = estimate.problem or problem
-            title = model.describe(problem.spec)
-            results = build_results(problem, estimate, title, source, warnings)
-            analysis = cls(results, problem.spec, resources)
-            analysis._problem, analysis._system = problem, estimate.system
+            with caveats.collected() as warnings:
+                problem = with_joined_terms_fittable(read_problem(spec, data, resources))
+                fitted = fit(problem, diagnose)
+            record = FitRecord.from_json(to_plain(fit_document(fitted, warnings)))
+            solution = fitted.solution
+            analysis = cls(Results(record, fit_tables(fitted)), solution.problem.spec, resources)
+            analysis._problem, analysis._system = solution.problem, solution.system
             analysis._infer(spec.inference, spec.seed)
             if "methods" not in spec.inference.model_fields_set:
                 analysis._infer_after_selection()
@@ -96,8 +81,9 @@ class Analysis:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], resources: Resources | None = None) -> "Analysis":
+        """From a results folder. The data are read again only if `infer` needs them."""
         results = Results.load(folder)
-        return cls(results, load_spec(results.stored_spec()), resources or Resources())
+        return cls(results, results.fit.spec, resources or Resources())
 
     def infer(
         self, methods: Iterable[str], options: Mapping[str, Any], data: Data = None
@@ -112,72 +98,62 @@ class Analysis:
             raise InputError(f"The seed is {seed!r}.", "Give a whole number, 0 or more.")
         document = self.spec.inference.model_dump() | given | {"methods": list(methods)}
         settings: Inference = validate(Inference, document, "the inference options")
-        for method in settings.methods:
-            require_method(method, self.model, self.spec.model)
+        find_recipe(self.spec, settings.methods)
         with use_workers(self.resources.jobs, self.resources.scheduler):
             if self._problem is None or data is not None:
-                self._problem, self._system = self._read_again(data), None
+                with caveats.collected():  # the fit has stored the warnings about its data
+                    self._problem, self._system = self._read_again(data), None
             return self._infer(settings, int(seed))
 
     def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
         assert self._problem is not None
-        fit = self.results.fit
-        found: dict[str, Json] = {}
-        population = [PopulationEffect(**stored) for stored in fit.get("population", ())]
-        for method in dict.fromkeys(options.methods):
-            request = Request(
-                self._problem,
-                self.model,
-                self._equations,
-                self.effects,
-                self.results.was_selected,
-                options,
-                seed,
-                self.targets,
-            )
-            answer = infer(method, request, self.comparisons, population)
-            found[method] = to_plain({"method": method, "estimand": fit.get("estimand")} | answer)
-        self.results.inference |= found
+        record, was_selected = self.results.fit, self.results.was_selected
+        request = Request(
+            self._problem, record, self._equations, was_selected, options, seed, record.targets
+        )
+        found = {method: infer(method, request) for method in dict.fromkeys(options.methods)}
+        self.results.inference |= to_plain(found)
         return tuple(found)
 
     def _infer_after_selection(self) -> None:
         """Add intervals that can be published, by the first one-step method that works."""
-        fit, cause = self.results.fit, ""
-        if not self.results.was_selected or not any(target.modifier for target in self.targets):
+        record, cause = self.results.fit, ""
+        if not self.results.was_selected or not any(target.modifier for target in record.targets):
             return
         ranked = ["onestep-full", "onestep-dantzig"]
-        if fit["n_subjects"] < SUBJECTS_PER_TERM * len(self.effects):
+        if record.data.n_subjects < SUBJECTS_PER_TERM * len(record.effects):
             ranked.reverse()
-        for method in (method for method in ranked if method in self.model.methods):
+        for method in (method for method in ranked if method in find_recipe(self.spec).methods):
+            options = self.spec.inference.model_copy(update={"methods": (method,)})
             try:
-                self._infer(
-                    self.spec.inference.model_copy(update={"methods": (method,)}), self.spec.seed
-                )
+                self._infer(options, self.spec.seed)
             except EstimationError as error:
                 cause = error.cause
             else:
-                fit["spec"]["inference"]["methods"].append(method)
+                record.stored_spec["inference"]["methods"].append(method)
                 return
-        fit["warnings"].append(f"No interval that holds after selection is given. {cause}")
+        said = f"No interval that holds after selection is given. {cause}"
+        record.warnings.append(caveats.Caveat("no-interval-after-selection", said))
+        record.document.update(caveats.to_json(record.warnings))
 
     def _equations(self) -> System:
         if self._system is None:
-            assert self.model.system is not None and self._problem is not None
-            self._system = self.model.system(self._problem, self.results.fit["state"])
+            assert self._problem is not None
+            self._system = restore(self._problem, self.results.fit.state)
         return self._system
 
     def _read_again(self, data: Data) -> Problem[Any]:
-        stored = self.results.fit["data"]
-        resources, is_old = self.resources, self.results.is_first_release
-        source = open_data(self.spec, self._find_data() if data is None else data, [], is_old)[1]
-        if source.sha256() != stored["sha256"]:
+        record = self.results.fit
+        place = self._find_data() if data is None else data
+        _, source = open_data(self.spec, place, record.is_first_release)
+        if source.sha256() != record.data.sha256:
             raise InputError(
                 f"The data in {source.name} have changed since the fit: the SHA-256 hash differs.",
                 "Name the original file with --data, or run `pgest fit` again.",
             )
-        prepared = prepare(self.spec, source, [], resources.memory_bytes, resources.scratch)
-        designs = {name: Design.from_json(design) for name, design in stored["designs"].items()}
-        return Problem(self.spec, prepared.sample, stored, is_old).with_designs(designs)
+        problem = prepare(self.spec, source, self.resources.memory_bytes, self.resources.scratch)
+        designs = {name: Design.from_json(stored) for name, stored in record.data.designs.items()}
+        return replace(problem, summary=record.data).with_designs(designs)
 
     def _find_data(self) -> str:
         if not (self.spec.data and self.spec.data.path):
@@ -186,7 +162,7 @@ class Analysis:
                 "Pass the same DataFrame: pgest.load(folder).infer(method, data=frame).",
             )
         places = [self.spec.data.path]
-        if self.results.folder and (way := self.results.fit["data"].get("relative_path")):
+        if self.results.folder and (way := self.results.fit.document["data"].get("relative_path")):
             places.append(os.path.join(os.path.abspath(self.results.folder), way))
         for place in map(os.path.normpath, places):
             if os.path.exists(place):
@@ -198,26 +174,23 @@ class Analysis:
 
 def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
-    model, warnings = find_model(spec.model), idle_key_warnings(spec)
-    for method in spec.inference.methods:
-        require_method(method, model, spec.model)
-    problem, source = read_problem(spec, data, resources, warnings)
+    with caveats.collected() as warnings:
+        problem = read_problem(spec, data, resources)
     return {
-        "title": model.describe(spec),
+        "title": find_recipe(spec).title(spec),
         "spec": spec_with_defaults(problem.spec),
-        "data": source | problem.summary,
-        "warnings": warnings,
+        "data": problem.summary,
+        **caveats.to_json(warnings),
     }
 
 
-def read_problem(
-    spec: Spec, data: Data, resources: Resources, warnings: list[str]
-) -> tuple[Problem[Any], Json]:
-    """The analysed sample, and the data's name and hash."""
+def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem[Any]:
+    """The analysed sample. The data's hash is taken meanwhile, on another thread."""
+    find_recipe(spec, spec.inference.methods)
+    warn_of_idle_keys(spec)
     limit = resources.memory_bytes
-    spec, source = open_data(spec, data, warnings)
+    spec, source = open_data(spec, data)
     with ThreadPoolExecutor(1) as background:
         digest = background.submit(source.sha256)
-        prepared = prepare(spec, source, warnings, limit, resources.scratch)
-    problem = Problem(spec, prepared.sample, prepared.summary)
-    return problem, {"name": source.name, "sha256": digest.result()}
+        problem = prepare(spec, source, limit, resources.scratch)
+    return replace(problem, summary=replace(problem.summary, sha256=digest.result()))

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from pgest import caveats
 from pgest.analysis import Analysis, Resources
 from pgest.arrays import Columns, Json
 from pgest.errors import PgestWarning
@@ -30,31 +31,37 @@ class Fit:
     @property
     def selected(self) -> list[str]:
         """The modifiers in the model."""
-        return list(self._results.fit["selected"])
+        return list(self._results.fit.selected)
 
     @property
     def coefficients(self) -> "DataFrame":
-        """As coefficients.csv."""
+        """Every estimate by `part` and `term`, in the data's units, as in coefficients.csv."""
         return _frame(self._results.tables["coefficients"])
 
     @property
     def path(self) -> "DataFrame":
-        """As path.csv."""
+        """A row for each λ, with its criteria and its count of modifiers, as in path.csv."""
         return _frame(self._results.tables["path"])
 
     @property
     def path_coefficients(self) -> "DataFrame":
-        """As path-coefficients.csv."""
+        """Each effect term's estimate at each λ, as in path-coefficients.csv."""
         return _frame(self._results.tables["path-coefficients"])
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._results.fit["warnings"])
+        """The text of each warning about the fit."""
+        return [caveat.text for caveat in self._results.fit.warnings]
+
+    @property
+    def warning_codes(self) -> list[str]:
+        """For each of `warnings`, a code that later releases keep, as docs/warnings.md lists."""
+        return [caveat.code for caveat in self._results.fit.warnings]
 
     @property
     def summary(self) -> Json:
-        """As fit.json."""
-        return copy.deepcopy(self._results.fit)
+        """The whole record of the fit, as a dict with the keys of fit.json."""
+        return copy.deepcopy(self._results.fit.document)
 
     @property
     def inference(self) -> dict[str, "DataFrame"]:
@@ -74,7 +81,7 @@ class Fit:
         a file that has moved, or is the DataFrame of a fit that was saved and loaded.
         """
         (name,) = self._analysis.infer([method], options, data)
-        _warn(self._results.inference[name]["warnings"])
+        _warn(caveats.from_json(self._results.inference[name]))
         return self._table(name)
 
     def predict(self, data: "DataFrame | FilePath", method: str | None = None) -> "DataFrame":
@@ -89,7 +96,7 @@ class Fit:
         frame = pd.DataFrame(found.table)
         if isinstance(data, pd.DataFrame):  # a wide row gives several
             frame.index = data.index.repeat(len(frame) // len(data))
-        frame.attrs = {"method": found.method, "warnings": found.warnings}
+        frame.attrs = {"method": found.method, **caveats.to_json(found.warnings)}
         return frame
 
     def save(self, folder: FilePath) -> None:
@@ -98,7 +105,7 @@ class Fit:
 
     def __repr__(self) -> str:
         fit = self._results.fit
-        return f"<Fit: {fit['title']}; {fit['n_subjects']:,} subjects; selected {fit['selected']}>"
+        return f"<Fit: {fit.title}; {fit.data.n_subjects:,} subjects; selected {fit.selected}>"
 
     def _table(self, method: str) -> "DataFrame":
         frame = _frame(self._results.inference_table(method))
@@ -122,10 +129,7 @@ def fit(
     analysis = Analysis.fit(
         load_spec(spec), data, Resources(jobs, scheduler, memory_limit, scratch)
     )
-    results = analysis.results
-    _warn(
-        [text for part in (results.fit, *results.inference.values()) for text in part["warnings"]]
-    )
+    _warn(analysis.results.warnings)
     return Fit(analysis)
 
 
@@ -148,6 +152,8 @@ def _frame(columns: Columns) -> "DataFrame":
     return pd.DataFrame(columns).astype(numbers)
 
 
-def _warn(texts: Iterable[str]) -> None:
-    for text in texts:
-        warnings.warn(text, PgestWarning, stacklevel=3)
+def _warn(found: Iterable[caveats.Caveat]) -> None:
+    for code, text in dict.fromkeys(found):
+        warning = PgestWarning(text)
+        warning.code = code
+        warnings.warn(warning, stacklevel=3)

@@ -33,7 +33,9 @@ class EstimationError(PgestError):
 
 
 class PgestWarning(UserWarning):
-    """A caveat about a result. Its text is also stored with that result."""
+    """A caveat about a result. Its text and its `code` are also stored with that result."""
+
+    code = ""
 
 
 def some(items: Sequence[object], most: int = 5) -> str:

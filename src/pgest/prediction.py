@@ -8,13 +8,14 @@ import numpy as np
 
 from pgest.analysis import Analysis
 from pgest.arrays import Bools, Floats
+from pgest.caveats import Caveat, collected, warn
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.files.wide import WideSource, has_parts
 from pgest.data.new_rows import new_rows
 from pgest.data.opening import Data, expected_names
+from pgest.engine.targets import RATIOS
 from pgest.errors import InputError, some
 from pgest.inference.regions import Region
-from pgest.models.targets import RATIOS, weighted_contrast
 from pgest.spec.base import METHOD_ALIASES, DataFile
 from pgest.terms.design import Design
 
@@ -33,32 +34,39 @@ class Prediction(NamedTuple):
     table: dict[str, Any]
     method: str | None
     about: list[str]
-    warnings: list[str]
+    warnings: list[Caveat]
 
 
 def predict(analysis: Analysis, data: Data, method: str | None = None) -> Prediction:
-    spec, results, warnings = analysis.spec, analysis.results, list[str]()
+    """By a `method` that has been run on the fit: by default, the spec's first."""
     method = _stored_method(analysis, method)
-    source = _open(analysis, data, warnings)
+    with collected() as warnings:
+        table = _table(analysis, data, method)
+    return Prediction(table, method, _about(analysis, method), warnings)
+
+
+def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]:
+    spec, results = analysis.spec, analysis.results
+    source = _open(analysis, data)
     region = Region.from_json(results.inference[method]["region"]) if method else None
-    compared = analysis.comparisons
+    compared = analysis.results.fit.comparisons
     if region is not None and len(compared) > 1:
         # The data choose which arm's interval is shown, so all of them must hold at once.
         region = replace(region, level=1 - (1 - region.level) / len(compared))
-    rows = new_rows(spec, results.fit["data"], source, _used_columns(analysis, region), warnings)
+    rows = new_rows(spec, results.fit.data, source, _used_columns(analysis, region))
     whole = np.flatnonzero(np.isfinite(rows).all(axis=1))
     found = np.full((len(compared), 4, len(rows)), np.nan)
     for first in range(0, len(whole), ROWS_AT_ONCE):
         at = whole[first : first + ROWS_AT_ONCE]
         for own, comparison in zip(found, compared, strict=True):
-            weights = comparison.weights(rows[at], len(analysis.effects))
-            own[:, at] = _intervals(region, weights, analysis.effects)
+            weights = comparison.weights(rows[at], len(analysis.results.fit.effects))
+            own[:, at] = _intervals(region, weights, analysis.results.fit.effects)
     # The recommendation is the fitted model's, so that it is the same under every method.
     gains = np.nan_to_num(found[:, 3]) * (1 if spec.goal == "maximize" else -1)
     best = gains.argmax(axis=0)
     effect, lower, upper = found[best, :3, np.arange(len(rows))].T
-    treatment = results.fit["data"]["treatment"]
-    code_of = dict(zip(treatment["arms"], treatment.get("codes", treatment["arms"]), strict=True))
+    treatment = results.fit.data.treatment
+    code_of = dict(zip(treatment.arms, treatment.codes, strict=True))
     arms = _as_coded(
         [code_of[arm] for arm in (*(one.arm for one in compared), compared[0].against)]
     )
@@ -73,38 +81,48 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
         table |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
     if len(compared) > 1:
         table |= {f"effect[{c.arm}]": own[0] for c, own in zip(compared, found, strict=True)}
-    if aside := results.fit["data"].get("set_aside"):
-        warnings.append(
+    if aside := results.fit.data.set_aside:
+        warn(
+            "modifiers-set-aside",
             f"The fit set aside {some(aside)}. The data do not support the effect that is given "
-            "for a row with such a value, or with a level that one arm lacked."
+            "for a row with such a value, or with a level that one arm lacked.",
         )
     if far := _far_outside(analysis, rows[whole]):
-        warnings.append(
+        warn(
+            "extrapolation",
             f"In {far:,} rows a modifier is far outside the fitted data, so the effect there is an "
-            "extrapolation."
+            "extrapolation.",
         )
     if method is None:
-        warnings.append("The fit holds no inference, so there are no intervals. Run `pgest infer`.")
-    elif unsupported := int((np.isnan(lower) & ~np.isnan(effect)).sum()):
-        warnings.append(
-            f"Too few subjects inform the effect in {unsupported:,} rows, which have no interval."
+        warn(
+            "no-interval",
+            "The fit holds no inference, so there are no intervals. Run `pgest infer`.",
         )
-    return Prediction(table, method, _about(analysis, method), warnings)
+    elif unsupported := int((np.isnan(lower) & ~np.isnan(effect)).sum()):
+        warn(
+            "no-interval",
+            f"Too few subjects inform the effect in {unsupported:,} rows, which have no interval.",
+        )
+    return table
 
 
 def _used_columns(analysis: Analysis, region: Region | None) -> Bools:
     """The modifiers' columns that move an effect or its interval."""
-    moves = analysis.effects != 0
+    moves = analysis.results.fit.effects != 0
     if region is not None:
         whole = replace(region, support=None).intervals(np.eye(len(moves)), tests=False)
         moves |= np.nan_to_num(whole[:4]).any(axis=0)
-    width = len(analysis.results.fit["data"]["designs"]["modifiers"]["columns"])
-    return moves[: width * len(analysis.comparisons[0].blocks)].reshape(-1, width).max(axis=0)
+    width = len(analysis.results.fit.data.designs["modifiers"]["columns"])
+    return (
+        moves[: width * len(analysis.results.fit.comparisons[0].blocks)]
+        .reshape(-1, width)
+        .max(axis=0)
+    )
 
 
 def _far_outside(analysis: Analysis, rows: Floats) -> int:
     """Of the standardized `rows` (N, k). An indicator is never outside, however rare it is."""
-    design = Design.from_json(analysis.results.fit["data"]["designs"]["modifiers"])
+    design = Design.from_json(analysis.results.fit.data.designs["modifiers"])
     is_indicator = np.isin(np.round(rows * design.scale + design.center, 9), (0, 1))
     return int(((np.abs(rows) > FAR) & ~is_indicator).any(axis=1).sum())
 
@@ -129,22 +147,22 @@ def _stored_method(analysis: Analysis, wanted: str | None) -> str | None:
     return method
 
 
-def _open(analysis: Analysis, data: Data, warnings: list[str]) -> Source:
+def _open(analysis: Analysis, data: Data) -> Source:
     """The marks of missing values are the study's. The dialect is the new file's own."""
-    spec, is_old = analysis.spec, analysis.results.is_first_release
+    spec, is_old = analysis.spec, analysis.results.fit.is_first_release
     own = spec.data or DataFile()
     file = DataFile(na_values=own.na_values, default_na=own.default_na)
     if not isinstance(data, str) and not hasattr(data, "__fspath__"):
         source = frame_source(data, file)
         source.first_release = is_old
     elif os.path.abspath(data) == own.path:
-        source = open_source(own, warnings, expected_names(spec), is_old)
+        source = open_source(own, expected_names(spec), is_old)
     else:
-        source = open_source(file.model_copy(update={"path": str(data)}), warnings, (), is_old)
+        source = open_source(file.model_copy(update={"path": str(data)}), (), is_old)
     wide = {name: parts for name, parts in own.wide.items() if has_parts(source, parts, spec.time)}
     if not wide or not spec.time:
         return source
-    warnings.append("The data are wide, so each of their rows gives one row for each visit.")
+    warn("wide-data", "The data are wide, so each of their rows gives one row for each visit.")
     source.file = source.file.model_copy(update={"wide": wide})
     return WideSource(source, spec.time)
 
@@ -156,15 +174,14 @@ def _as_coded(labels: list[str]) -> list[Any]:
 
 
 def _about(analysis: Analysis, method: str | None) -> list[str]:
-    spec, compared = analysis.spec, analysis.comparisons
+    spec, compared = analysis.spec, analysis.results.fit.comparisons
     arm = compared[0].arm if len(compared) == 1 else "the best other arm"
     scale = f", as a log {RATIOS[spec.family]}" if spec.family in RATIOS else ""
     what = f"that of {arm} against {compared[0].against}"
-    if contrast := weighted_contrast(analysis.results.fit):
+    if contrast := analysis.results.fit.weighted_contrast:
         what = f"the contrast {contrast}"
-    if "duration" in (fit := analysis.results.fit):
-        unit = fit.get("time_unit", "units of time")
-        what = f"that of starting at the row's time against never, after {fit['duration']:g} {unit}"
+    if after := analysis.results.fit.wording.after:
+        what = f"that of starting at the row's time against never, after {after}"
     lines = [
         f"The effect is {what}{scale}. The recommended arm "
         f"is the one that would {spec.goal} {spec.outcome} under the fitted model."

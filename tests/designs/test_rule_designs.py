@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import pgest
 from kit import fit, ones_and, part, table
-from pgest.models.nuisance import NuisanceRows
+from pgest.nuisance.two_arms import NuisanceRows
 
 RULE = {"model": "rule", "treatment": "a", "outcome": "y"}
 COUNTS = RULE | {"family": "poisson", "exposure": "t", "covariates": ["x"]}

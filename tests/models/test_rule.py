@@ -1,7 +1,6 @@
 """`model: rule`, against a root-finder, statsmodels, a numerical stacking and the truth."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,8 @@ from kit import (
     simulated,
     table,
 )
-from pgest.models.rule.model import MODEL
+from pgest.caveats import collected
+from pgest.engine import recipe
 
 NAMES = ["x1", "x2", "x3"]
 MEANS = {"gaussian": lambda eta: eta, "poisson": np.exp, "binomial": expit}
@@ -223,8 +223,9 @@ def test_more_columns_than_rows_start_from_ridge():
 def test_a_refit_for_the_first_release_has_its_penalty():
     folder = DATA / "format-1" / "rule" / "results"
     stored = json.loads((folder / "fit.json").read_text())
-    problem = pgest.load(folder, jobs=1)._analysis._read_again(folder.parent / "data.csv")
-    again = MODEL.fit(replace(problem, first_release=True), [], False)
+    with collected():
+        problem = pgest.load(folder, jobs=1)._analysis._read_again(folder.parent / "data.csv")
+        again = recipe.fit(problem, diagnose=False).estimate
     np.testing.assert_allclose(again.effects, stored["effects"], atol=1e-7)
 
 

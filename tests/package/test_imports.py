@@ -9,8 +9,8 @@ from pgest.inference import run
 from pgest.spec import base
 
 LAYERS = """
-errors arrays limits text progress cpus cluster workers subjects
-terms spec data numerics models inference results analysis prediction starter api
+errors caveats arrays limits text runtime subjects
+terms spec data numerics nuisance engine models inference results analysis prediction starter api
 report simulation cli __init__ __main__
 """
 NOT_IN_NUMERICS = {"pandas", "pyarrow", "yaml", "rich", "typer", "spec", "data", "terms"}

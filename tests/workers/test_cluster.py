@@ -6,9 +6,9 @@ import time
 import pytest
 
 from clusters import loopback_cluster
-from pgest import cluster
 from pgest.errors import EstimationError, InputError
-from pgest.workers import map_chunks, map_tasks, use_workers
+from pgest.runtime import cluster
+from pgest.runtime.workers import map_chunks, map_tasks, use_workers
 
 
 @pytest.fixture(scope="module")

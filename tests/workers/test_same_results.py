@@ -7,8 +7,8 @@ import pytest
 import pgest
 from clusters import loopback_cluster
 from kit import SPEC, command, panel
-from pgest.cluster import Cluster
 from pgest.data import prepare, sample
+from pgest.runtime.cluster import Cluster
 
 METHODS = ["sandwich", "upos", "onestep-lasso"]
 KEYS = {

@@ -6,10 +6,10 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pgest import cpus
 from pgest.errors import EstimationError, InputError
-from pgest.progress import reporting, track
-from pgest.workers import map_chunks, map_tasks, use_workers
+from pgest.runtime import cpus
+from pgest.runtime.progress import reporting, track
+from pgest.runtime.workers import map_chunks, map_tasks, use_workers
 
 MAPS = pytest.mark.parametrize("mapper", [map_chunks, map_tasks])
 
@@ -81,7 +81,7 @@ def test_no_jobs_is_refused():
 
 def test_local_passes_import_neither_dask_nor_joblib():
     code = (
-        "import sys; from pgest.workers import *\n"
+        "import sys; from pgest.runtime.workers import *\n"
         "with use_workers(2): list(map_chunks(abs, [1, 2]))\n"
         "print(sorted({'dask', 'distributed', 'joblib', 'scipy'} & set(sys.modules)))"
     )

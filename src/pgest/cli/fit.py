@@ -39,7 +39,7 @@ def fit(
         results = Analysis.fit(loaded, data, resources).results
         results.save(folder)
     table = results.tables["coefficients"]
-    document = results.fit | {
+    document = results.fit.document | {
         "output": str(folder),
         "coefficients": [
             dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)
@@ -47,5 +47,4 @@ def fit(
         "inference": results.inference,
     }
     output.show(document, lambda: [*fit_parts(results), f"Results are in {folder}"])
-    for part in (results.fit, *results.inference.values()):
-        output.warn(part["warnings"])
+    output.warn(text for _, text in results.warnings)

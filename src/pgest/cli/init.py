@@ -27,17 +27,18 @@ def init(
     """Write a commented starter spec from a file's columns."""
     from pathlib import Path
 
+    from pgest import caveats
     from pgest.results.folder import write_file
     from pgest.spec.base import DataFile
     from pgest.starter import starter_spec
 
-    path, warnings = Path(out), list[str]()
+    path = Path(out)
     if path.is_file() and (not force or path.resolve() == Path(data).resolve()):
         raise InputError(f"'{out}' exists.", "Name another file with --out, or give --force.")
     given = {"id": subject, "time": time, "treatment": treatment, "outcome": outcome}
-    with terminal(as_json, quiet) as output:
+    with terminal(as_json, quiet) as output, caveats.collected() as warnings:
         file = DataFile(path=data, sheet=sheet, member=member)
-        text, roles = starter_spec(file, path.parent, given, warnings)
+        text, roles = starter_spec(file, path.parent, given)
         write_file(path, text.encode(errors="backslashreplace"))
     said = ", ".join(f"{role} {column}" for role, column in roles.items())
     done = f"Wrote {out}{said and ', with '}{said}.\n"
@@ -46,8 +47,8 @@ def init(
         done += f"Nothing shows which column is the {' or the '.join(blank)}. Run this again with "
         done += f"{flags} --force, or fill that in.\n"
     done += f"Read it, correct the guesses, then run: pgest check {out}"
-    output.show({"output": out, "columns": roles, "warnings": warnings}, lambda: [done])
-    output.warn(warnings)
+    output.show({"output": out, "columns": roles, **caveats.to_json(warnings)}, lambda: [done])
+    output.warn(text for _, text in warnings)
 
 
 def schema() -> None:

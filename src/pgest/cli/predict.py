@@ -23,7 +23,7 @@ def predict(
     from collections import Counter
     from pathlib import Path
 
-    from pgest import prediction
+    from pgest import caveats, prediction
     from pgest.analysis import Analysis
     from pgest.errors import some
     from pgest.results.folder import is_owned, write_file
@@ -41,5 +41,5 @@ def predict(
     document = {"output": out, "n_rows": len(arms), "method": found.method, "recommended": counts}
     shares = some([f"{arm} for {count:,}" for arm, count in sorted(counts.items())], 20)
     done = f"Wrote {len(arms):,} rows to {out}. Recommended: {shares or 'nothing'}."
-    output.show(document | {"warnings": found.warnings}, lambda: ["\n".join(found.about), done])
-    output.warn(found.warnings)
+    output.show(document | caveats.to_json(found.warnings), lambda: ["\n".join(found.about), done])
+    output.warn(text for _, text in found.warnings)

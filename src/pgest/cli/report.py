@@ -13,8 +13,8 @@ def report(
     from pathlib import Path
 
     from pgest.report.page import fit_report, study_report
+    from pgest.results.contents import Results, load_study_summary
     from pgest.results.folder import write_files
-    from pgest.results.record import Results, load_study_summary
 
     place = Path(folder)
     with terminal(as_json, quiet) as output:

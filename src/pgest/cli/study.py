@@ -30,9 +30,9 @@ def study(
 
     from pgest.report.study_summary import study_parts
     from pgest.results.folder import check_writable
+    from pgest.runtime.workers import use_workers
     from pgest.simulation.study import plan_batches, run_batches, save_summary, summarize
     from pgest.simulation.study_file import load_study
-    from pgest.workers import use_workers
 
     share = _share(task)
     loaded = load_study(Path(file), overrides or ())

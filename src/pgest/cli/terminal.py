@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
-from pgest.progress import reporting
+from pgest.runtime.progress import reporting
 from pgest.text import visible
 
 if TYPE_CHECKING:

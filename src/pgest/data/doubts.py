@@ -6,6 +6,7 @@ from difflib import SequenceMatcher
 import numpy as np
 
 from pgest.arrays import Floats
+from pgest.caveats import warn
 from pgest.data.column import Column
 from pgest.data.files.source import MISSING, given_decimal
 from pgest.data.meanings import says_no_answer
@@ -42,7 +43,7 @@ def sentinels(values: Floats) -> list[str]:
     return [level_label(value) for value in distinct[far & (gaps > 2)]]
 
 
-def doubt_numbers(column: Column, values: Floats, warnings: list[str]) -> None:
+def doubt_numbers(column: Column, values: Floats) -> None:
     """Of a column that is used as numbers."""
     name = column.name
     if codes := list(dict.fromkeys([*no_answer_codes(column, values), *sentinels(values)])):
@@ -52,31 +53,34 @@ def doubt_numbers(column: Column, values: Floats, warnings: list[str]) -> None:
             count = int((values == float(code)).sum())
             said.append(f"{code}{f', labelled {label!r},' if label else ''} in {count:,} rows")
         first = int(np.isin(values, list(map(float, codes))).argmax())
-        warnings.append(
+        warn(
+            "missing-value-code",
             f"The column '{name}' has {some(said)}, first in {column.source.where(first)}. That "
             "was used as a number, but looks like a code for a missing value. If it is, set "
-            f"data.na_values: {{{quoted(name)}: [{', '.join(codes)}]}}."
+            f"data.na_values: {{{quoted(name)}: [{', '.join(codes)}]}}.",
         )
     if column.source.point_by_default and not given_decimal(column.source.file):
-        _doubt_lists(column, warnings)
+        _doubt_lists(column)
 
 
-def doubt_levels(column: Column, labels: Labels, warnings: list[str]) -> None:
+def doubt_levels(column: Column, labels: Labels) -> None:
     """Of a column that is used as categories."""
     name, levels = column.name, labels.levels
     counts = np.bincount(labels.codes + 1, minlength=len(levels) + 1)[1:]
     if column.source.file.default_na and (marks := [x for x in levels if x in MISSING]):
-        warnings.append(
+        warn(
+            "missing-value-code",
             f"The file stores '{name}' as text, so '{marks[0]}' is one of its levels. If that "
-            f"marks a missing value, set data.na_values: {{{quoted(name)}: [{quoted(marks[0])}]}}."
+            f"marks a missing value, set data.na_values: {{{quoted(name)}: [{quoted(marks[0])}]}}.",
         )
     usual = [level for level, count in zip(levels, counts, strict=True) if count >= USUAL_ROWS]
     for code in np.flatnonzero(counts <= STRAY_ROWS)[:50].tolist():
         if twin := next((level for level in usual if _is_slip(levels[code], level)), None):
             where = column.source.where(int((labels.codes == code).argmax()))
-            warnings.append(
+            warn(
+                "similar-levels",
                 f"The column '{name}' has the level '{levels[code]}' in {where}, which is rare and "
-                f"nearly '{twin}'. It was kept as a level of its own. Correct it if it is a slip."
+                f"nearly '{twin}'. It was kept as a level of its own. Correct it if it is a slip.",
             )
 
 
@@ -100,13 +104,14 @@ def _is_slip(rare: str, usual: str) -> bool:
     return is_swap or SequenceMatcher(None, rare, usual).ratio() >= ALIKE
 
 
-def _doubt_lists(column: Column, warnings: list[str]) -> None:
+def _doubt_lists(column: Column) -> None:
     """Several ticked answers, as "1,2", come in rising order, which decimals seldom all do."""
     with_comma = [text for text in column.spellings() if "," in text]
     if with_comma and all(_LIST.fullmatch(text) for text in with_comma):
         if all(np.all(np.diff(list(map(int, text.split(",")))) > 0) for text in with_comma):
-            warnings.append(
+            warn(
+                "list-cells",
                 f"The column '{column.name}' has cells such as '{with_comma[0]}', which were read "
                 f"as decimals. If they are lists of answers, write C({column.name}). If they are "
-                'decimals, set data.decimal to ",".'
+                'decimals, set data.decimal to ",".',
             )

@@ -22,7 +22,7 @@ REMEDY = (
 
 def may_be_empty(plan: Plan) -> bool:
     """Whether a dropout's row may lack all but the censoring model's terms."""
-    if plan.first_release or plan.spec.follows_initiation():
+    if plan.first_release or plan.spec.needs.outcome_first:
         return False
     used = (columns_of(factor.expression, lagged=False) for factor in plan.censoring_factors)
     return not any(plan.roles["treatment"] in columns for columns in used)

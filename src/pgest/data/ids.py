@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from pgest.caveats import warn
 from pgest.data.column import read_columns
 from pgest.data.files import Source
 from pgest.errors import InputError
@@ -34,7 +35,7 @@ def names_an_id(name: str) -> bool:
     return names_subjects(name) or bool(_ANY.fullmatch(name))
 
 
-def warn_of_unused_id(source: Source, warnings: list[str]) -> None:
+def warn_of_unused_id(source: Source) -> None:
     """For a spec with no id, which takes each row for a subject."""
     names = [name for name in source.columns if names_subjects(name)]
     for name in (name for name in names if source.columns.count(name) == 1):
@@ -44,9 +45,10 @@ def warn_of_unused_id(source: Source, warnings: list[str]) -> None:
             continue  # a column that the spec does not use never blocks a file
         rows, subjects = int((ids >= 0).sum()), len(np.unique(ids[ids >= 0]))
         if FEWEST_SUBJECTS <= subjects < rows:
-            warnings.append(
+            warn(
+                "id-not-set",
                 f"The spec has no id, so each row counts as a subject. But '{name}' has "
                 f"{subjects:,} values in {rows:,} rows, so the intervals may be wrong. If it tells "
-                f"subjects apart, add id: {quoted(name)}."
+                f"subjects apart, add id: {quoted(name)}.",
             )
             return

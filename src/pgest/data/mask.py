@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.caveats import warn
 from pgest.data import dropout
 from pgest.data.carry import carrying_advice
 from pgest.data.column import read_columns
@@ -45,7 +46,7 @@ class Mask:
             self._drop(
                 running_sums(1.0 * missing, starts) > missing, "after the subject's censoring"
             )
-            if spec.follows_initiation():
+            if spec.needs.outcome_first:
                 self._drop(missing & (positions(starts) == 0), "no outcome at the first visit")
             self.censored = missing & self.keep
             if not (self.keep & ~missing).any():
@@ -62,7 +63,7 @@ class Mask:
         for key in ("treatment", "outcome", *spec.number_columns()):
             if not (key == "outcome" and spec.censoring):
                 needed = available | (key in ("outcome", "weights"))
-                if spec.follows_initiation() and key != "weights":
+                if spec.needs.outcome_first and key != "weights":
                     needed = ~self.censored
                 missing = is_missing(self._role(key)) & needed
                 if key == "treatment" or key.startswith("propensity"):
@@ -78,18 +79,18 @@ class Mask:
             p = self._numbers(key)
             remedy = "A known probability of treatment lies strictly between 0 and 1."
             faulty = available & ((p <= 0) | (p >= 1)) & ~self._after_start()
-            if not spec.allows_many_arms():
+            if not spec.needs.many_arms:
                 faulty &= p != self._numbers("treatment")
                 remedy += " Where there was no choice, it may equal the treatment."
             self._require(key, faulty, remedy)
         self._check_outcome()
-        if spec.follows_initiation():
+        if spec.needs.outcome_first:
             self._drop(self.censored & ~np.roll(self.keep, 1), "censored after a dropped row")
 
     def complete(self, factor: Factor, values: Values) -> Values:
         """The values, with stand-ins on the rows that need none."""
         needed = any(own.variable == factor.variable for own in self._plan.censoring_factors)
-        if self._plan.spec.follows_initiation():
+        if self._plan.spec.needs.outcome_first:
             if not needed and (empty := is_missing(values) & self._after_start()).any():
                 values = dropout.with_stand_ins(values, empty)
             # Censoring is modelled from the row before, so nothing on such a row is used.
@@ -121,15 +122,15 @@ class Mask:
                 "Correct the value, or choose a transform that is defined there, such as log1p().",
             )
 
-    def finish(self, warnings: list[str]) -> None:
+    def finish(self) -> None:
         starts = self._read.order.starts
-        if self._plan.spec.needs_whole_histories():
+        if self._plan.spec.needs.whole_histories:
             begun = running_sums(1.0 * self.keep, starts) > 0
             broken = running_sums(1.0 * (begun & ~self.keep), starts) > 0
             self._drop(broken, "after a gap in the subject's history")
-            self._drop_treated_earlier(~begun, warnings)
+            self._drop_treated_earlier(~begun)
         if self._plan.spec.censoring and not self._plan.first_release:
-            self._doubt_filled_treatments(warnings)
+            self._doubt_filled_treatments()
         self.dropped = +self.dropped
         reasons = [f"{n:,} ({why})" for why, n in self.dropped.items() if why != UNAVAILABLE]
         if not self.keep.any():
@@ -143,22 +144,26 @@ class Mask:
             said = f"Of {total:,} rows, these were dropped: {some(reasons, 10)}."
             if lost and self._plan.spec.id:
                 said += f" That leaves out {lost:,} of {self._read.n_subjects:,} subjects."
-            warnings += [said, *self._advice[:1]]
+            warn("rows-dropped", said)
+            if self._advice:
+                warn("given-once", self._advice[0])
         if self._lost_censored:
-            warnings.append(
+            warn(
+                "censored-rows-dropped",
                 f"{self._lost_censored:,} censored rows were dropped for missing values, so the "
-                f"weights do not make up for them. {dropout.REMEDY}"
+                f"weights do not make up for them. {dropout.REMEDY}",
             )
         for factor in self._plan.lags:
             if filled := int((self._evaluator.filled_gaps(factor.expression) & self.keep).sum()):
-                warnings.append(
+                warn(
+                    "lag-filled",
                     f"{factor.name} took its fill in {filled:,} rows that follow a skipped time. "
-                    "To look back to the last visit instead, set time.step: visit."
+                    "To look back to the last visit instead, set time.step: visit.",
                 )
 
     def _after_start(self) -> Bools:
-        """In a study of initiation, the rows of which only the outcome is used."""
-        if not self._plan.spec.follows_initiation() or self._plan.first_release:
+        """Where only the first treatment counts, the later rows give only their outcomes."""
+        if not self._plan.spec.needs.first_treatment_only or self._plan.first_release:
             return np.zeros(len(self.keep), dtype=bool)
         return treated_before(np.nan_to_num(self._numbers("treatment")), self._read.order.starts)
 
@@ -167,25 +172,26 @@ class Mask:
         self.unrecorded |= missing & self._excused
         return missing & ~self._excused
 
-    def _drop_treated_earlier(self, before: Bools, warnings: list[str]) -> None:
+    def _drop_treated_earlier(self, before: Bools) -> None:
         """No model weights a treatment on the rows `before` a subject's first usable one."""
-        starts, initiation = self._read.order.starts, self._plan.spec.follows_initiation()
+        starts = self._read.order.starts
         doses = running_sums(1.0 * (before & (self._numbers("treatment") > 0)), starts)
-        if not initiation:
+        if not self._plan.spec.needs.first_treatment_only:
             shared_by_all = len(np.unique(doses[self.keep])) == 1
             if self._plan.first_release or shared_by_all:
                 return
         lost = count_subjects(self.keep & (doses > 0), starts)
         self._drop(doses > 0, TREATED_EARLIER)
         if lost:
-            warnings.append(
+            warn(
+                "treated-before-entry",
                 f"{lost:,} subjects were treated before their first usable row, and were left out, "
                 "so the effect is among those who were untreated until then. To keep first rows, "
-                "give lag() a fill, as in lag(x, fill=0)."
+                "give lag() a fill, as in lag(x, fill=0).",
             )
 
-    def _doubt_filled_treatments(self, warnings: list[str]) -> None:
-        if self._plan.spec.follows_initiation():
+    def _doubt_filled_treatments(self) -> None:
+        if self._plan.spec.needs.outcome_first:
             return
         given = self.censored & self.keep & ~self.unrecorded
         treatment = np.nan_to_num(self._numbers("treatment"))
@@ -195,11 +201,15 @@ class Mask:
         said = f"All {given.sum():,} dropouts' rows are {how}, which chance does not explain."
         if self._excused.any():
             self.unrecorded |= given
-            warnings.append(f"{said} They were taken to be filled in, and to hold no decision.")
+            warn(
+                "filled-treatments",
+                f"{said} They were taken to be filled in, and to hold no decision.",
+            )
         else:
-            warnings.append(
+            warn(
+                "filled-treatments",
                 f"{said} If they were filled in, the estimate is biased: leave them empty, and use "
-                f"lag({self._plan.roles['treatment']}, fill=0) in censoring.covariates."
+                f"lag({self._plan.roles['treatment']}, fill=0) in censoring.covariates.",
             )
 
     def _check_availability(self) -> Bools:
@@ -231,7 +241,7 @@ class Mask:
         most: Floats | float = np.inf
         meaning = "a count: a whole number, 0 or more"
         if spec.family == "binomial":
-            most = self._numbers("trials") if "trials" in self._plan.roles else spec.fixed_trials()
+            most = self._numbers("trials") if "trials" in self._plan.roles else spec.needs.trials
             meaning = "0 or 1" if np.all(most == 1) else "a whole number from 0 to the trials"
         remedy = f"With family: {spec.family}, the outcome must be {meaning}."
         self._require("outcome", (y < 0) | (y % 1 > 0) | (y > most), remedy)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pgest.arrays import Bools, Floats, Json
+from pgest.arrays import Bools, Floats
+from pgest.caveats import collected, warn
 from pgest.data import numerals
 from pgest.data.arms import Arms, as_labels, known_arms
 from pgest.data.carry import carried_forward
@@ -15,6 +16,7 @@ from pgest.data.files import Source
 from pgest.data.files.memory import array_source
 from pgest.data.files.source import folded
 from pgest.data.order import Order, order_panel
+from pgest.data.problem import DataSummary
 from pgest.data.read_times import named_times, read_times, visit_labels
 from pgest.data.times import Clock
 from pgest.data.visits import Visits
@@ -27,13 +29,13 @@ from pgest.terms.factors import columns_of, has_lag
 from pgest.terms.syntax import parse
 
 
-def new_rows(spec: Spec, summary: Json, source: Source, used: Bools, warnings: list[str]) -> Floats:
+def new_rows(spec: Spec, summary: DataSummary, source: Source, used: Bools) -> Floats:
     """The modifiers' design (N, p), in the file's order. A row that lacks a value is NaN.
 
     Only the terms of the `used` (p,) columns are needed. The others are 0, but their levels are
     checked if the file has them.
     """
-    design = Design.from_json(summary["designs"]["modifiers"])
+    design = Design.from_json(summary.designs["modifiers"])
     needed = np.unique(design.term_of_column[1:][used[1:]]).tolist()
     present = set(map(folded, source.columns))
     for index, term in enumerate(design.coded):
@@ -41,20 +43,19 @@ def new_rows(spec: Spec, summary: Json, source: Source, used: Bools, warnings: l
         given = all(present >= set(map(folded, columns_of(n))) and not has_lag(n) for n in nodes)
         has_levels = any(isinstance(factor.basis, Categories) for factor in term.factors)
         if given and has_levels and index not in needed:
-            _design_rows(spec, summary, source, design.subset([index]), [])
-    part = _design_rows(spec, summary, source, design.subset(needed), warnings)
+            with collected():
+                _design_rows(spec, summary, source, design.subset([index]))
+    part = _design_rows(spec, summary, source, design.subset(needed))
     matrix = np.zeros((len(part), len(used)))
     matrix[:, np.isin(design.term_of_column, [-1, *needed])] = part
     return matrix
 
 
-def _design_rows(
-    spec: Spec, summary: Json, source: Source, design: Design, warnings: list[str]
-) -> Floats:
+def _design_rows(spec: Spec, summary: DataSummary, source: Source, design: Design) -> Floats:
     factors = [factor for term in design.coded for factor in term.factors]
     nodes = {factor.variable: parse(factor.variable) for factor in factors}
     needed = list(dict.fromkeys(c for node in nodes.values() for c in columns_of(node)))
-    keys = [summary["columns"][key] for key in ("id", "time") if key in summary["columns"]]
+    keys = [summary.columns[key] for key in ("id", "time") if key in summary.columns]
     carried = [name for name in needed if folded(name) in map(folded, spec.carry_forward)]
     if not set(map(folded, keys)) <= set(map(folded, source.columns)):
         carried = []
@@ -62,7 +63,7 @@ def _design_rows(
         keys = []
     names = {old: source.resolve(old, "the fit") for old in [*keys, *needed]}
     wanted = list(names.values()) or [c for c in source.columns if source.columns.count(c) == 1][:1]
-    as_text = [new for old, new in names.items() if old in (*keys, *summary["text_columns"])]
+    as_text = [new for old, new in names.items() if old in (*keys, *summary.text_columns)]
     found = list(
         read_columns(source, wanted, as_text[: len(keys)] if source.first_release else as_text)
     )
@@ -76,19 +77,20 @@ def _design_rows(
     variables = {variable: evaluator.values(node) for variable, node in nodes.items()}
     matrix = np.full((n_rows, len(design.columns)), np.nan)
     matrix[order.rows] = _encode(
-        design, variables, len(order.rows), lambda i: source.where(int(order.rows[i])), warnings
+        design, variables, len(order.rows), lambda i: source.where(int(order.rows[i]))
     )
     if (lacking := np.isnan(matrix).any(axis=1)).any():
-        warnings.append(
+        warn(
+            "no-prediction",
             f"{lacking.sum():,} rows lack a value or an earlier visit that a modifier needs, and "
-            f"have no prediction. The first is {source.where(int(lacking.argmax()))}."
+            f"have no prediction. The first is {source.where(int(lacking.argmax()))}.",
         )
     return matrix
 
 
-def profile_row(summary: Json, name: str, given: Mapping[str, float | str]) -> Floats:
+def profile_row(summary: DataSummary, name: str, given: Mapping[str, float | str]) -> Floats:
     """One row (p,) of the named design. A term that `given` is silent on stands at its mean."""
-    design = Design.from_json(summary["designs"][name])
+    design = Design.from_json(summary.designs[name])
     source = array_source("the profile", {key: [str(value)] for key, value in given.items()})
     cells = {folded(column.name): column for column in read_columns(source, source.columns)}
     row, used = np.eye(len(design.columns))[0], set()
@@ -104,7 +106,7 @@ def profile_row(summary: Json, name: str, given: Mapping[str, float | str]) -> F
         if known:
             used |= set(map(folded, keys))
             variables = {f.variable: _profile_value(f, cells, summary) for f in term.factors}
-            part = _encode(design.subset([index]), variables, 1, lambda _: "the profile", [])
+            part = _encode(design.subset([index]), variables, 1, lambda _: "the profile")
             row[design.term_of_column == index] = part[0, 1:]
     for key, column in cells.items():
         if key not in used or np.isnan(row).any():
@@ -123,7 +125,7 @@ def _profile_inputs(factor: CodedFactor) -> list[str]:
     return [factor.name] if has_lag(node) else columns_of(node)
 
 
-def _profile_value(factor: CodedFactor, cells: dict[str, Column], summary: Json) -> Values:
+def _profile_value(factor: CodedFactor, cells: dict[str, Column], summary: DataSummary) -> Values:
     node = parse(factor.variable)
     if has_lag(node):
         column = cells[folded(factor.name)]
@@ -133,14 +135,17 @@ def _profile_value(factor: CodedFactor, cells: dict[str, Column], summary: Json)
     return Evaluator(values, np.arange(2), np.arange(1)).values(node)
 
 
-def _order(spec: Spec, summary: Json, source: Source, keys: Sequence[Column], n: int) -> Order:
+def _order(
+    spec: Spec, summary: DataSummary, source: Source, keys: Sequence[Column], n: int
+) -> Order:
     if not keys:
         return Order(np.arange(n), np.arange(n + 1), np.zeros(n, dtype=np.int64))
-    ids, time = keys[0].ids(), summary["time"]
+    ids, time = keys[0].ids(), summary.time
     times = None
     if time and spec.time:
         order = tuple(time["visits"]["labels"]) if "visits" in time else ()
-        times = read_times(keys[1], spec.time.model_copy(update={"order": order}), [])
+        with collected():  # the fit has said how times are read
+            times = read_times(keys[1], spec.time.model_copy(update={"order": order}))
     usable = (ids >= 0) & (True if times is None else ~np.isnan(times.values))
     if not usable.any():
         raise InputError(f"No row of {source.name} has an id and a time.", "lag() needs both.")
@@ -148,18 +153,18 @@ def _order(spec: Spec, summary: Json, source: Source, keys: Sequence[Column], n:
     return order_panel(source, usable, ids, times, spec.time, clock)
 
 
-def _as_in_fit(column: Column, name: str, summary: Json) -> Values:
+def _as_in_fit(column: Column, name: str, summary: DataSummary) -> Values:
     """A labelled value may be given by its code or by its label."""
-    treatment, names = summary["treatment"], summary.get("value_labels", {}).get(name, {})
-    if name == summary["columns"]["treatment"]:
-        arms = Arms(treatment.get("codes", treatment["arms"]), treatment["arms"])
+    treatment, names = summary.treatment, summary.value_labels.get(name, {})
+    if name == summary.columns["treatment"]:
+        arms = Arms(tuple(treatment.codes), tuple(treatment.arms))
         codes = known_arms(column, arms)
         return codes if len(arms.names) == 2 else as_labels(codes, tuple(arms.names))
-    if name == summary["columns"].get("time") and "visits" in (summary["time"] or {}):
-        visits = Visits(**summary["time"]["visits"])
+    if name == summary.columns.get("time") and summary.time and "visits" in summary.time:
+        visits = Visits(**summary.time["visits"])
         times = named_times(column, visits).values
-        return visit_labels(times, visits) if name in summary["text_columns"] else times
-    if name in summary["text_columns"]:
+        return visit_labels(times, visits) if name in summary.text_columns else times
+    if name in summary.text_columns:
         labels = column.labels(believed=True)
         if names and all(map(numerals.is_plain, names)):  # the fit compared the labels with text
             return Labels(labels.codes, tuple(names.get(level, level) for level in labels.levels))
@@ -174,17 +179,13 @@ def _as_in_fit(column: Column, name: str, summary: Json) -> Values:
 
 
 def _encode(
-    design: Design,
-    variables: Mapping[str, Values],
-    n_rows: int,
-    where: Callable[[int], str],
-    warnings: list[str],
+    design: Design, variables: Mapping[str, Values], n_rows: int, where: Callable[[int], str]
 ) -> Floats:
     whole = np.ones(n_rows, dtype=bool)
     for values in variables.values():
         whole &= ~is_missing(values)
     arrays = {
-        factor.variable: _checked(factor, variables[factor.variable], whole, where, warnings)
+        factor.variable: _checked(factor, variables[factor.variable], whole, where)
         for term in design.coded
         for factor in term.factors
     }
@@ -195,11 +196,7 @@ def _encode(
 
 
 def _checked(
-    factor: CodedFactor,
-    values: Values,
-    whole: Bools,
-    where: Callable[[int], str],
-    warnings: list[str],
+    factor: CodedFactor, values: Values, whole: Bools, where: Callable[[int], str]
 ) -> NDArray[Any]:
     basis = factor.basis
     if isinstance(basis, Categories):
@@ -227,7 +224,8 @@ def _checked(
         )
     if isinstance(basis, Spline):
         if beyond := int(((values < basis.knots[0]) | (values > basis.knots[-1])).sum()):
-            warnings.append(
-                f"{factor.name} is extrapolated beyond the fit's range in {beyond} rows."
+            warn(
+                "extrapolation",
+                f"{factor.name} is extrapolated beyond the fit's range in {beyond} rows.",
             )
     return values

@@ -12,9 +12,7 @@ Data = Any
 """A path, a pandas DataFrame or a `Source`, in place of the spec's data; or None."""
 
 
-def open_data(
-    spec: Spec, data: Data, warnings: list[str], first_release: bool = False
-) -> tuple[Spec, Source]:
+def open_data(spec: Spec, data: Data, first_release: bool = False) -> tuple[Spec, Source]:
     """The source, and the spec with the absolute path that was read, or none for a DataFrame."""
     file = spec.data or DataFile()
     if data is None and not file.path:
@@ -23,7 +21,7 @@ def open_data(
         file = file.model_copy(
             update={"path": os.path.abspath(file.path if data is None else data)}
         )
-        source = open_source(file, warnings, expected_names(spec), first_release)
+        source = open_source(file, expected_names(spec), first_release)
     else:
         source = data if isinstance(data, Source) else frame_source(data, file)
         source.first_release, file = first_release, file.model_copy(update={"path": ""})

@@ -75,7 +75,7 @@ class Plan:
                 use = "category" if factor.basis else "plain"
             for column in columns_of(factor.expression):
                 found[column].add(use)
-        if self.spec.follows_initiation() and self.roles["time"] in found:
+        if self.spec.needs.first_treatment_only and self.roles["time"] in found:
             found[self.roles["time"]].add("number")
         return found
 
@@ -118,7 +118,7 @@ def make_plan(spec: Spec, source: Source) -> Plan:
         for factor in (factor for term in terms for factor in term):
             _check_factor(factor, roles, _known_too_late(spec, key))
             factors.setdefault(factor.variable, factor)
-    if outcome and not spec.follows_initiation():
+    if outcome and not spec.needs.outcome_first:
         _require_outcome_unknown(outcome, list(factors.values()))
     own = expand_lists({"covariates": spec.covariates}, source.columns, source.resolve)
     return Plan(spec, roles, lists, factors, len(own["covariates"]), outcome, source.first_release)
@@ -172,7 +172,8 @@ def _check_roles(roles: dict[str, str]) -> None:
 
 def _known_too_late(spec: Spec, key: str) -> list[str]:
     """The roles whose value on the same row cannot enter the list of terms `key`."""
-    return ["outcome"] * (not spec.follows_initiation()) + ["treatment"] * (key != "censoring")
+    is_late = {"outcome": not spec.needs.outcome_first, "treatment": key != "censoring"}
+    return [role for role in is_late if is_late[role]]
 
 
 def _check_factor(factor: Factor, roles: dict[str, str], too_late: list[str]) -> None:

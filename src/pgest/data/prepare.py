@@ -1,17 +1,18 @@
 """From a spec and a file to the analysed sample, a column at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Bools, Floats, Ints, Json
+from pgest.arrays import Bools, Floats, Ints
+from pgest.caveats import warn
 from pgest.data.files import Source
 from pgest.data.mask import Mask
 from pgest.data.order import starts_of
 from pgest.data.panel import cut_points
 from pgest.data.plan import Plan, make_plan
+from pgest.data.problem import DataSummary, Problem, TreatmentSummary
 from pgest.data.read import Read, read_plan
 from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, PAIRED_BLOCK_ROWS, Chunk, Sample
 from pgest.data.spread import spreads
@@ -30,25 +31,14 @@ PROGRAM_BYTES = 200_000_000
 LEAST_UNMEASURED = 5  # rows at a visit, all with no outcome; fewer may be so by chance
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """`summary` describes the sample, and holds no row of it."""
-
-    sample: Sample
-    summary: Json
-
-
 def prepare(
-    spec: Spec,
-    source: Source,
-    warnings: list[str],
-    memory_limit: int | None = None,
-    scratch: str | None = None,
-) -> Prepared:
+    spec: Spec, source: Source, memory_limit: int | None = None, scratch: str | None = None
+) -> Problem[Spec]:
+    """Read the columns that the spec names, choose the rows, and learn the designs."""
     plan = make_plan(spec, source)
-    disk = Scratch(scratch) if _must_stream(plan, source, memory_limit, warnings) else None
-    read = read_plan(plan, source, Store(disk), warnings)
-    _warn_of_times(plan, read, warnings)
+    disk = Scratch(scratch) if _must_stream(plan, source, memory_limit) else None
+    read = read_plan(plan, source, Store(disk))
+    _warn_of_times(plan, read)
     evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
     if plan.outcome:
         read.columns[plan.outcome.name] = _computed_outcome(plan.outcome, evaluator)
@@ -58,7 +48,7 @@ def prepare(
     mask.check_roles()
     text_columns = list(read.columns.levels)
     roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
-    mask.finish(warnings)
+    mask.finish()
     if measured is not None:
         roles["final"] = 1.0 * measured
     if mask.unrecorded.any():
@@ -83,7 +73,7 @@ def prepare(
         plan.lists, variables.levels, lambda name: variables.arrays[name][:], _blocks(chunks), names
     )
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
-    block_rows = PAIRED_BLOCK_ROWS if spec.follows_initiation() else BLOCK_ROWS
+    block_rows = PAIRED_BLOCK_ROWS if spec.needs.pairs_rows else BLOCK_ROWS
     sample = Sample(
         chunks,
         designs,
@@ -93,41 +83,61 @@ def prepare(
         block_rows,
         float(weight),
     )
-    summary = _describe(plan, read, mask, starts, roles) | {
-        "final_outcome": final is not None,
-        "spreads": spreads(designs["modifiers"], variables.arrays, sample.n_rows),
-        "own_covariates": plan.own_covariates,
-        "text_columns": text_columns,
-        "designs": {name: design.to_json() for name, design in designs.items()},
-    }
-    return Prepared(sample, summary)
+    sizes = np.diff(starts)
+    steps = np.unique(roles.arrays["step"][:])
+    summary = DataSummary(
+        name=source.name,
+        rows_read=read.rows_read,
+        dropped=dict(mask.dropped),
+        subjects_dropped=read.n_subjects - sample.n_subjects,
+        n_subjects=sample.n_subjects,
+        n_rows=sample.n_rows,
+        n_censored=int((mask.censored & mask.keep).sum()),
+        occasions={"min": int(sizes.min()), "median": np.median(sizes), "max": int(sizes.max())},
+        treatment=_count_arms(spec, read, roles),
+        outcome=spec.outcome,
+        columns=plan.roles,
+        value_labels=read.names,
+        readings=read.readings,
+        time=read.order.time,
+        steps=steps.tolist() if len(steps) <= limits.UNSTRUCTURED_OCCASIONS else None,
+        n_steps=len(steps),
+        final_outcome=final is not None,
+        spreads=spreads(designs["modifiers"], variables.arrays, sample.n_rows),
+        own_covariates=plan.own_covariates,
+        text_columns=text_columns,
+        designs={name: design.to_json() for name, design in designs.items()},
+    )
+    return Problem(spec, sample, summary, source.first_release)
 
 
-def _must_stream(plan: Plan, source: Source, limit: int | None, warnings: list[str]) -> bool:
+def _must_stream(plan: Plan, source: Source, limit: int | None) -> bool:
     if limit is None:
         return False
     if not source.streamable:
-        warnings.append(f"Only Parquet can be streamed, so {source.name} was read whole.")
+        warn("memory-limit", f"Only Parquet can be streamed, so {source.name} was read whole.")
         return False
     least = STREAMING_BYTES_PER_ROW * source.n_rows()
     if least > max(limit, PROGRAM_BYTES):
-        warnings.append(
+        warn(
+            "memory-limit",
             f"Streaming {source.n_rows():,} rows takes about {least / 1e9:.1f} GB, which is over "
-            "the memory limit."
+            "the memory limit.",
         )
     whole = 8 * source.n_rows() * (len(plan.columns) + len(plan.lags))
     return PROGRAM_BYTES + least + 1.5 * whole > limit
 
 
-def _warn_of_times(plan: Plan, read: Read, warnings: list[str]) -> None:
+def _warn_of_times(plan: Plan, read: Read) -> None:
     spec, time = plan.spec, read.order.time
     if spec.time and not spec.id:
-        warnings.append("Without id each row is a subject, so time was not used. Set id.")
-    elif spec.time and time and (plan.lags or spec.counts_steps()):
+        warn("id-not-set", "Without id each row is a subject, so time was not used. Set id.")
+    elif spec.time and time and (plan.lags or spec.needs.counts_steps):
         if time["unit"] == "visit" and spec.time.step == "auto":
-            warnings.append(
+            warn(
+                "irregular-times",
                 f"The times in '{time['column']}' are irregular, so one step is one visit, however "
-                "long the wait. Set time.step to a length of time, or to visit to confirm this."
+                "long the wait. Set time.step to a length of time, or to visit to confirm this.",
             )
 
 
@@ -140,7 +150,7 @@ def _computed_outcome(factor: Factor, evaluator: Evaluator) -> Floats:
 
 def _final_rows(plan: Plan, read: Read) -> Bools | None:
     """Each subject's last row, where only that has an outcome. The other rows are given one."""
-    wanted, starts, name = plan.spec.outcome_rows(), read.order.starts, plan.roles["outcome"]
+    wanted, starts, name = plan.spec.needs.outcome_rows, read.order.starts, plan.roles["outcome"]
     if wanted == "every" or starts[-1] == len(starts) - 1:
         return None
     outcome = read.columns[name]
@@ -157,7 +167,7 @@ def _final_rows(plan: Plan, read: Read) -> Bools | None:
 def _measured_rows(plan: Plan, read: Read) -> Bools | None:
     """The rows at visits with any outcome, if some have none. The others still count as history."""
     spec, name, order = plan.spec, plan.roles["outcome"], read.order
-    if not spec.needs_whole_histories() or spec.follows_initiation() or spec.censoring:
+    if not spec.needs.whole_histories or spec.needs.outcome_first or spec.censoring:
         return None
     outcome = read.columns[name]
     assert isinstance(outcome, np.ndarray)
@@ -188,7 +198,7 @@ def _roles(plan: Plan, read: Read) -> Store:
         roles[key] = read.columns[plan.roles[key]]
     if spec.availability and spec.censoring:
         roles["available"] = np.nan_to_num(read.columns.arrays[plan.roles["availability"]][:])
-    if spec.needs_whole_histories() and read.order.times and not plan.first_release:
+    if spec.needs.whole_histories and read.order.times and not plan.first_release:
         roles["time"] = read.order.times.values
     return roles
 
@@ -240,38 +250,12 @@ def _blocks(chunks: tuple[Chunk, ...]) -> Iterator[Variables]:
     return (panel.variables for chunk in chunks for panel in chunk.load().split(BLOCK_ROWS))
 
 
-def _describe(plan: Plan, read: Read, mask: Mask, starts: Ints, roles: Store) -> Json:
-    sizes, arms = np.diff(starts), read.arms.names
+def _count_arms(spec: Spec, read: Read, roles: Store) -> TreatmentSummary:
+    arms = list(read.arms.names)
     counts = np.bincount(roles.arrays["treatment"][:].astype(int), minlength=len(arms))
     if not counts.all():
         raise EstimationError(
             f"No analysed row has the treatment '{arms[counts.argmin()]}'.",
             "See why rows were dropped, with `pgest check`.",
         )
-    steps = np.unique(roles.arrays["step"][:])
-    return {
-        "rows_read": read.rows_read,
-        "dropped": dict(mask.dropped),
-        "subjects_dropped": read.n_subjects - len(sizes),
-        "n_subjects": len(sizes),
-        "n_rows": int(starts[-1]),
-        "n_censored": int((mask.censored & mask.keep).sum()),
-        "occasions": {
-            "min": int(sizes.min()),
-            "median": float(np.median(sizes)),
-            "max": int(sizes.max()),
-        },
-        "treatment": {
-            "column": plan.spec.treatment.column,
-            "arms": list(arms),
-            "codes": list(read.arms.codes),
-            "counts": counts.tolist(),
-        },
-        "outcome": plan.spec.outcome,
-        "columns": plan.roles,
-        "value_labels": read.names,
-        "readings": read.readings,
-        "time": read.order.time,
-        "steps": steps.tolist() if len(steps) <= limits.UNSTRUCTURED_OCCASIONS else None,
-        "n_steps": len(steps),
-    }
+    return TreatmentSummary(spec.treatment.column, arms, list(read.arms.codes), counts.tolist())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pgest.arrays import Bools, Ints
+from pgest.caveats import warn
 from pgest.data import carry
 from pgest.data.arms import Arms, as_labels, read_arms
 from pgest.data.column import Column, read_columns
@@ -18,7 +19,7 @@ from pgest.data.read_times import Times, read_times, visit_labels
 from pgest.data.store import Store
 from pgest.data.term_values import term_values
 from pgest.errors import InputError
-from pgest.progress import track
+from pgest.runtime.progress import track
 from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Values, is_missing
 
@@ -61,7 +62,7 @@ class _Found:
     readings: list[str] = field(default_factory=list)
 
 
-def read_plan(plan: Plan, source: Source, store: Store, warnings: list[str]) -> Read:
+def read_plan(plan: Plan, source: Source, store: Store) -> Read:
     spec, found = plan.spec, _Found()
     text = [plan.roles[key] for key in ("id", "time") if key in plan.roles]
     if not plan.first_release:
@@ -69,7 +70,7 @@ def read_plan(plan: Plan, source: Source, store: Store, warnings: list[str]) -> 
     for column in track(read_columns(source, plan.columns, text), len(plan.columns), "Reading"):
         if not len(column):
             raise InputError(f"{source.name} has a header but no rows.", "Check the file.")
-        values, name = _convert(plan, column, found, warnings), column.name
+        values, name = _convert(plan, column, found), column.name
         if values is not None:
             store[name] = values
         if np.any(found.empty) or name in source.by_visit:
@@ -81,19 +82,19 @@ def read_plan(plan: Plan, source: Source, store: Store, warnings: list[str]) -> 
     if found.ids is None:
         order, n_subjects = order_by_content(usable, store.values()), int(usable.sum())
         if not plan.first_release:
-            warn_of_unused_id(source, warnings)
+            warn_of_unused_id(source)
     else:
         order = order_panel(source, usable, found.ids, found.times, spec.time)
         n_subjects = int(np.count_nonzero(np.bincount(found.ids + 1)[1:]))
     if len(order.rows) < len(usable) or (np.diff(order.rows) < 0).any():
         store.take(order.rows)
-    _carry_forward(plan, source, store, order.starts, found.readings, warnings)
+    _carry_forward(plan, source, store, order.starts, found.readings)
     return Read(
         store, order, found.arms, len(usable), n_subjects, dropped, found.names, found.readings
     )
 
 
-def _convert(plan: Plan, column: Column, found: _Found, warnings: list[str]) -> Values | None:
+def _convert(plan: Plan, column: Column, found: _Found) -> Values | None:
     """The values to keep, which the id and the time have only if a term uses them."""
     spec, roles, name = plan.spec, plan.roles, column.name
     is_key = name in (roles.get("id"), roles.get("time"))
@@ -101,36 +102,37 @@ def _convert(plan: Plan, column: Column, found: _Found, warnings: list[str]) -> 
         found.ids = column.ids()
         found.absent[name] = found.ids < 0
     elif spec.time and name == roles["time"] and spec.id:
-        found.times = read_times(column, spec.time, warnings)
+        found.times = read_times(column, spec.time)
         found.absent[name] = np.isnan(found.times.values)
-        if name in plan.uses and (values := _time_as_term(plan, name, found, warnings)) is not None:
+        if name in plan.uses and (values := _time_as_term(plan, name, found)) is not None:
             return values
     if column.is_duration and name != roles.get("time"):
         found.readings.append(f"The durations in {name} are in days.")
     if name == roles["treatment"]:
-        codes, found.arms = read_arms(column, spec.treatment.treated, spec.allows_many_arms())
+        codes, found.arms = read_arms(column, spec.treatment.treated, spec.needs.many_arms)
         return codes if len(found.arms.names) == 2 else as_labels(codes, found.arms.names)
     if name in roles.values() and not is_key:
         numbers = column.numbers()
         if name == roles["outcome"] and not plan.first_release:
-            doubt_numbers(column, numbers, warnings)
+            doubt_numbers(column, numbers)
         return numbers
     if name not in plan.uses:
         return None
-    own, names = term_values(column, plan.uses[name], name in plan.categorical, warnings)
+    own, names = term_values(column, plan.uses[name], name in plan.categorical)
     if names:
         found.names[name] = names
     return own
 
 
-def _time_as_term(plan: Plan, name: str, found: _Found, warnings: list[str]) -> Values | None:
+def _time_as_term(plan: Plan, name: str, found: _Found) -> Values | None:
     """Named visits are categories in their order, or their times where a term needs a number."""
     times, uses = found.times, plan.uses[name]
     assert times
     if times.are_dates and times.reading and uses & {"plain", "number"}:
-        warnings.append(
+        warn(
+            "time-as-number",
             f"'{name}' is {times.reading}, but the terms use it as the number that is written, "
-            "which jumps at the turn of a month or a year. Use a column that counts time."
+            "which jumps at the turn of a month or a year. Use a column that counts time.",
         )
     if not (visits := times.visits):
         return None
@@ -157,7 +159,7 @@ def _usable_rows(plan: Plan, source: Source, found: _Found) -> tuple[Bools, dict
 
 
 def _carry_forward(
-    plan: Plan, source: Source, store: Store, starts: Ints, readings: list[str], warnings: list[str]
+    plan: Plan, source: Source, store: Store, starts: Ints, readings: list[str]
 ) -> None:
     spec = plan.spec
     carried = list(
@@ -171,9 +173,10 @@ def _carry_forward(
         store[name], filled = carry.carried_forward(store[name], starts)
         readings.append(f"{name} was carried forward into {filled:,} empty cells.")
     if plan.roles["outcome"] in carried:
-        warnings.append(
+        warn(
+            "outcome-carried",
             "The outcome is carried forward, which invents values and can bias the estimate. "
-            "Consider censoring instead."
+            "Consider censoring instead.",
         )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Floats, Ints
+from pgest.caveats import warn
 from pgest.data import dates, numerals
 from pgest.data.column import Column
 from pgest.data.visits import Visits, decide_order, in_given_order, visit_key
@@ -36,7 +37,7 @@ class Times(NamedTuple):
         return self._replace(values=self.values[rows], local=local)
 
 
-def read_times(column: Column, time: Time, warnings: list[str]) -> Times:
+def read_times(column: Column, time: Time) -> Times:
     is_old = column.source.first_release
     if time.order:
         return named_times(column, in_given_order(time.order))
@@ -45,7 +46,7 @@ def read_times(column: Column, time: Time, warnings: list[str]) -> Times:
     if time.format == PLAIN_NUMBERS or (time.format is None and column.has_numbers_only):
         if is_old or time.format or column.is_duration:
             return Times(column.numbers(), False, "in days" * column.is_duration)
-        return _numbers(column, warnings)
+        return _numbers(column)
     levels = column.labels().levels
     if time.format or any(map(dates.is_date, levels[:MOST_LABELS])) or len(levels) > MOST_LABELS:
         local = dates.read_dates(column, time.format)
@@ -60,15 +61,16 @@ def _with_clocks(true: Floats, local: Floats) -> Times:
     return Times(true, True, local=local if differ else None)
 
 
-def _numbers(column: Column, warnings: list[str]) -> Times:
+def _numbers(column: Column) -> Times:
     values = column.numbers()
     if form := dates.packed_format(values):
         return Times(dates.packed_days(values, form), True, f"read as {_PACKED_WORDS[form]}")
     year, week = np.divmod(values[~np.isnan(values)], 100)
     if len(year) and 1900 <= year.min() < year.max() < 2100 and np.isin(week, range(1, 54)).all():
-        warnings.append(
+        warn(
+            "time-as-number",
             f"The times in '{column.name}' were read as plain numbers, but look like a year and a "
-            'week. If they are, set time.format: "%G%V". If not, set time.format: number.'
+            'week. If they are, set time.format: "%G%V". If not, set time.format: number.',
         )
     return Times(values, False)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.data.panel import Panel
+from pgest.runtime.workers import map_chunks
 from pgest.terms.design import Design
-from pgest.workers import map_chunks
 
 T = TypeVar("T")
 

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pgest.caveats import warn
 from pgest.data import doubts, numerals
 from pgest.data.column import Column
 from pgest.errors import InputError, some
@@ -15,7 +16,7 @@ from pgest.terms.syntax import Node, show
 
 
 def term_values(
-    column: Column, uses: Collection[str], categorical: bool, warnings: list[str]
+    column: Column, uses: Collection[str], categorical: bool
 ) -> tuple[Values, dict[str, str]]:
     """`uses` are as in `Plan.uses`. The names are by code."""
     values = column.values(categorical, "number" in uses)
@@ -24,17 +25,18 @@ def term_values(
         return values, {}
     if isinstance(values, np.ndarray):
         if set(uses) == {"category"} or ("text" in uses and "number" not in uses and names):
-            return _as_categories(column, values, "text" in uses, warnings)
-        doubts.doubt_numbers(column, values, warnings)
-        _warn_of_codes(column, values, uses, warnings)
+            return _as_categories(column, values, "text" in uses)
+        doubts.doubt_numbers(column, values)
+        _warn_of_codes(column, values, uses)
         return values, names
     _require_one_spelling(column, values)
-    doubts.doubt_levels(column, values, warnings)
+    doubts.doubt_levels(column, values)
     is_numerals = all(map(numerals.is_plain, values.levels))
     if column.is_typed_text and is_numerals and "plain" in uses and not column.is_factor:
-        warnings.append(
+        warn(
+            "numerals-as-categories",
             f"The file stores '{column.name}' as text, so its {len(values.levels)} values were "
-            f"used as categories. If they are numbers, write I({_term(column)})."
+            f"used as categories. If they are numbers, write I({_term(column)}).",
         )
     return values, names
 
@@ -53,7 +55,7 @@ def has_category_labels(column: Column, values: Values) -> bool:
 
 
 def _as_categories(
-    column: Column, values: np.ndarray, as_text: bool, warnings: list[str]
+    column: Column, values: np.ndarray, as_text: bool
 ) -> tuple[Values, dict[str, str]]:
     """Numbers stay numbers under their written names, unless two spellings have one value."""
     if as_text:
@@ -63,31 +65,32 @@ def _as_categories(
     spelled = column.spellings()
     counts = Counter(spelled.values())
     if twins := [repr(text) for text, value in spelled.items() if counts[value] > 1]:
-        warnings.append(
+        warn(
+            "similar-levels",
             f"C({_term(column)}) takes its cells as they are written, so {some(twins)} are "
-            "different levels. If they are one, write it in one way."
+            "different levels. If they are one, write it in one way.",
         )
         return column.labels(), {}
     own = {level_label(x): text for text, x in spelled.items() if not re.search(r"[.,]0+$", text)}
     return values, {code: text for code, text in own.items() if code != text} | column.value_labels
 
 
-def _warn_of_codes(
-    column: Column, values: Values, uses: Collection[str], warnings: list[str]
-) -> None:
+def _warn_of_codes(column: Column, values: Values, uses: Collection[str]) -> None:
     name = column.name
     if column.is_typed_text and "plain" in uses and len(column.spellings()) > 2:
-        warnings.append(
+        warn(
+            "codes-as-numbers",
             f"The file stores '{name}' as text, but it has many different numerals, and was used "
-            f"as a number. If they are categories, write C({_term(column)})."
+            f"as a number. If they are categories, write C({_term(column)}).",
         )
     elif "plain" in uses and has_category_labels(column, values):
         what = f"labels for the codes of '{name}'"
         if not column.value_labels:
             what = f"a format of its own, {column.source.formats[name]}, for '{name}'"
-        warnings.append(
+        warn(
+            "codes-as-numbers",
             f"The file has {what}, but it was used as a number. If the codes are categories, "
-            f"write C({_term(column)})."
+            f"write C({_term(column)}).",
         )
 
 

@@ -7,31 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Json
+from pgest.arrays import Bools, Json
+from pgest.data.problem import Problem
+from pgest.engine.record import FitRecord
+from pgest.engine.system import System
+from pgest.engine.targets import Target, weight_matrix
 from pgest.inference.regions import Region
 from pgest.inference.support import Bread, Support, find_support
-from pgest.models.base import Model, Problem
-from pgest.models.system import System
-from pgest.models.targets import Target, weight_matrix
 from pgest.spec.base import Inference
 
 
 @dataclass(frozen=True)
 class Request:
-    """`effects` (k,) is the fitted ψ. `was_selected` says whether the data chose the model.
+    """A fit with its data. `was_selected` says whether the data chose the model.
 
     `targets` are all that will be reported, the user's own contrasts included.
     """
 
     problem: Problem[Any]
-    model: Model
+    fit: FitRecord
     make_system: Callable[[], System]
-    effects: Floats
     was_selected: bool
     options: Inference
     seed: int
     targets: Sequence[Target]
-    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def system(self) -> System:
@@ -43,16 +42,13 @@ class Request:
         if bread is None:
             inverse = system.inverse_jacobian()
             bread = Bread(system.for_effects(inverse), system.for_effects(inverse.T))
-        thin, weights = self._terms_of(summary.get("thin", ())), weight_matrix(self.targets)
+        thin, weights = self._terms_of(summary.thin), weight_matrix(self.targets)
         # An infinite ratio in a common group takes the main effects and the averages with it.
-        if (weights[self._terms_of(summary.get("infinite", ()))] @ bread.left).any():
+        if (weights[self._terms_of(summary.infinite)] @ bread.left).any():
             thin |= [t.modifier is None and ":" not in t.name for t in self.targets]
-        has_modifiers = bool(self.problem.sample.designs["modifiers"].terms)
-        least = (
-            summary.get("least_support", 0)
-            if has_modifiers
-            else min(summary["treatment"]["counts"])
-        )
+        least = summary.least_support
+        if not self.problem.designs["modifiers"].terms:
+            least = min(summary.treatment.counts)
         # A stored fit keeps the intervals that it had, unless they rest on too few subjects.
         uses_t = (
             self.options.small_sample in ("auto", "leverage") and not self.problem.first_release

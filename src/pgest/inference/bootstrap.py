@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from pgest.arrays import Floats
+from pgest.caveats import collected, warn
+from pgest.data.problem import Problem
+from pgest.engine.recipe import fit
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
 from pgest.inference.regions import Draws
-from pgest.models.base import Model, Problem
-from pgest.progress import track
-from pgest.workers import map_tasks
+from pgest.runtime.progress import track
+from pgest.runtime.workers import map_tasks
 
 DRAWS_PER_TASK = 20
 MOST_FAILURES = 0.2
@@ -23,7 +25,7 @@ def bootstrap(request: Request) -> Answer:
     wanted = request.options.draws
     tasks = [range(i, min(i + DRAWS_PER_TASK, wanted)) for i in range(0, wanted, DRAWS_PER_TASK)]
     done = map_tasks(
-        partial(_refits, request.model, request.problem, len(request.effects), request.seed), tasks
+        partial(_refits, request.problem, len(request.fit.effects), request.seed), tasks
     )
     results = list(track((result for task in done for result in task), wanted, "Bootstrap"))
     if causes := Counter(result for result in results if isinstance(result, str)):
@@ -33,19 +35,17 @@ def bootstrap(request: Request) -> Answer:
         )
         if causes.total() > MOST_FAILURES * wanted:
             raise EstimationError(failed, "Simplify the model, or use another inference method.")
-        request.warnings.append(f"{failed} The intervals use the rest, and may be too narrow.")
+        warn("failed-draws", f"{failed} The intervals use the rest, and may be too narrow.")
     draws = np.array([result for result in results if not isinstance(result, str)])
     meaning = "Percentile intervals, from repeating the whole fit on resampled subjects."
     if request.was_selected:
         meaning += " They show how stable the selection is, and can miss a weak modifier."
     settings = {"draws": wanted, "failed_draws": causes.total(), "seed": request.seed}
-    region = Draws(request.effects, request.options.level, draws, support=request.support())
+    region = Draws(request.fit.effects, request.options.level, draws, support=request.support())
     return Answer(region, meaning, settings, True)
 
 
-def _refits(
-    model: Model, problem: Problem[Any], k: int, seed: int, draws: range
-) -> list[Floats | str]:
+def _refits(problem: Problem[Any], k: int, seed: int, draws: range) -> list[Floats | str]:
     """ψ (k,) for each draw, or why there is none."""
     n = problem.sample.n_subjects
     results: list[Floats | str] = []
@@ -53,7 +53,8 @@ def _refits(
         counts = np.bincount(np.random.default_rng([seed, draw]).integers(n, size=n), minlength=n)
         try:
             resampled = replace(problem, sample=problem.sample.resample(counts))
-            effects = model.fit(resampled, [], False).effects[:k]
+            with collected():  # a resample's warnings say nothing of the data
+                effects = fit(resampled, diagnose=False).estimate.effects[:k]
             results.append(effects if len(effects) == k else "A ratio is undefined.")
         except EstimationError as error:
             results.append(error.cause)

@@ -4,17 +4,21 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Floats
 from pgest.data.new_rows import profile_row
+from pgest.data.problem import DataSummary
+from pgest.engine.targets import Comparison, Target
 from pgest.errors import InputError, some, suggest
-from pgest.models.targets import Comparison, Target
 from pgest.spec.base import Inference
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
 def user_targets(
-    options: Inference, targets: Sequence[Target], comparisons: Sequence[Comparison], summary: Json
+    options: Inference,
+    targets: Sequence[Target],
+    comparisons: Sequence[Comparison],
+    summary: DataSummary,
 ) -> list[Target]:
     terms = {t.name: t.weights for t in targets if t.kind == "term" and t.scale == "identity"}
     terms |= _by_code(terms, summary)
@@ -43,11 +47,11 @@ def user_targets(
     return found
 
 
-def _by_code(terms: Mapping[str, Floats], summary: Json) -> dict[str, Floats]:
+def _by_code(terms: Mapping[str, Floats], summary: DataSummary) -> dict[str, Floats]:
     """The terms again, with each level's code in the place of its label."""
-    treatment, coded = summary["treatment"], {}
-    pairs = [pair for labels in summary.get("value_labels", {}).values() for pair in labels.items()]
-    pairs += zip(treatment.get("codes", ()), treatment["arms"], strict=False)
+    treatment, coded = summary.treatment, {}
+    pairs = [pair for labels in summary.value_labels.values() for pair in labels.items()]
+    pairs += zip(treatment.codes, treatment.arms, strict=True)
     for name, weights in terms.items():
         for code, label in pairs:
             name = re.sub(

@@ -9,7 +9,7 @@ from pgest.errors import EstimationError
 from pgest.numerics.dantzig import DantzigSelector
 from pgest.numerics.lasso import solve_lasso
 from pgest.numerics.linalg import solve_each
-from pgest.progress import track
+from pgest.runtime.progress import track
 
 MULTIPLIERS = np.geomspace(0.64, 0.0025, 9)
 TUNING_TERMS = 20

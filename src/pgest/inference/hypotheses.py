@@ -3,14 +3,15 @@
 import numpy as np
 
 from pgest.arrays import Floats, Json
+from pgest.caveats import warn
+from pgest.engine.score_test import score_test
+from pgest.engine.system import System
 from pgest.errors import EstimationError
 from pgest.inference.support import FEW
-from pgest.models.score_test import score_test
-from pgest.models.system import System
 from pgest.spec.base import Inference
 
 
-def joint_test(system: System, options: Inference, warnings: list[str]) -> Json | None:
+def joint_test(system: System, options: Inference) -> Json | None:
     """A score test of all the candidates at the fit without any, so selection plays no part."""
     if not system.candidate.any():
         return None
@@ -18,10 +19,15 @@ def joint_test(system: System, options: Inference, warnings: list[str]) -> Json 
     try:
         test = score_test(system, system.candidate, options.variance, corrected)
     except EstimationError as error:
-        warnings.append(f"The joint test of no effect modification is not given. {error.cause}")
+        warn(
+            "no-joint-test", f"The joint test of no effect modification is not given. {error.cause}"
+        )
         return None
     if system.residual_dof < FEW:
-        warnings.append("One arm has so few subjects that the joint test can reject too often.")
+        warn(
+            "joint-test-small-arm",
+            "One arm has so few subjects that the joint test can reject too often.",
+        )
     return test._asdict() | {"reference": "hotelling" if corrected else "chi-square"}
 
 

@@ -11,13 +11,12 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
 from pgest.data.sample import Block
+from pgest.engine.system import Equations
 from pgest.inference.base import Answer, Request
 from pgest.inference.decorrelation import Solver, sparse_rows
-from pgest.inference.profile import profiling
 from pgest.inference.regions import Normal
 from pgest.inference.small_sample import correction
 from pgest.inference.support import Bread
-from pgest.models.system import Equations
 from pgest.numerics.linalg import inverse
 from pgest.subjects import to_rows
 
@@ -36,7 +35,7 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     variance = "conservative" if printed else options.variance
     settings: Json = {"form": options.form, "variance": variance, "small_sample": small.name}
     sums = system.sums(small.leverage)
-    left, right = (np.eye(len(system.theta))[:k], None) if printed else profiling(system)
+    left, right = (np.eye(len(system.theta))[:k], None) if printed else system.profiling()
     jacobian = system.jacobian[:k, :k] if right is None else left @ system.jacobian @ right
     gamma = (system.sums() if small.leverage else sums).gram[:k, :k] if printed else jacobian
     if solver is None:
@@ -53,10 +52,10 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     step = rows @ left @ sums.score
     covariance = small.factor * sums.covariance(rows @ left, variance)
     # The score with ψ_j at 0. Where Γ is the Jacobian, this is the Wald statistic.
-    z = (step + np.diag(rows @ jacobian) * request.effects) / np.sqrt(np.diag(covariance))
+    z = (step + np.diag(rows @ jacobian) * request.fit.effects) / np.sqrt(np.diag(covariance))
     support = request.support(Bread(rows @ left, rows @ (left if right is None else right.T)))
     region = Normal(
-        request.effects + step, options.level, covariance, small.dof, z, support=support
+        request.fit.effects + step, options.level, covariance, small.dof, z, support=support
     )
     return Answer(region, MEANING, settings, covers_dropped_terms=True)
 

@@ -6,8 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from pgest import caveats
 from pgest.arrays import Json
-from pgest.errors import InputError, some
+from pgest.caveats import warn
+from pgest.data.problem import DataSummary
+from pgest.engine.targets import (
+    Target,
+    as_ratios,
+    set_aside_terms,
+    weight_matrix,
+)
+from pgest.errors import some
 from pgest.inference.base import Answer, Request
 from pgest.inference.bootstrap import bootstrap
 from pgest.inference.contrasts import user_targets
@@ -19,15 +28,6 @@ from pgest.inference.sandwich import sandwich
 from pgest.inference.simultaneous import simultaneous
 from pgest.inference.support import ENOUGH, FEW, TOO_FEW, Support
 from pgest.inference.upos import upos
-from pgest.models.base import Model
-from pgest.models.targets import (
-    Comparison,
-    PopulationEffect,
-    Target,
-    as_ratios,
-    set_aside_terms,
-    weight_matrix,
-)
 
 METHODS: dict[str, Callable[[Request], Answer]] = {
     "sandwich": sandwich,
@@ -42,54 +42,47 @@ WITHOUT_JOINT_TEST = ("sandwich", "bootstrap")
 TAIL_DRAWS = 10
 
 
-def require_method(method: str, model: Model, name: str) -> None:
-    if method not in model.methods:
-        raise InputError(
-            f"The inference method '{method}' does not apply to model: {name}.",
-            f"Use one of: {', '.join(model.methods)}.",
-        )
-
-
-def infer(
-    method: str,
-    request: Request,
-    comparisons: Sequence[Comparison],
-    population: Sequence[PopulationEffect],
-) -> Json:
+def infer(method: str, request: Request) -> Json:
     """The content of inference-METHOD.json. Its `terms` are the rows of the CSV file."""
-    options, warnings, targets = request.options, request.warnings, request.targets
-    require_method(method, request.model, request.problem.spec.model)
-    own = user_targets(options, targets, comparisons, request.problem.summary)
+    with caveats.collected() as warnings:
+        document = _document(method, request)
+    return document | caveats.to_json(warnings)
+
+
+def _document(method: str, request: Request) -> Json:
+    options, targets = request.options, request.targets
+    own = user_targets(options, targets, request.fit.comparisons, request.problem.summary)
     every = [*targets, *own]
     request = replace(request, targets=every)
     answer = METHODS[method](request)
     if "draws" in answer.settings and options.draws * (1 - options.level) < TAIL_DRAWS - 1e-6:
-        warnings.append(
+        warn(
+            "few-draws",
             f"{options.draws:,} draws leave fewer than {TAIL_DRAWS} beyond the level of "
-            f"{options.level:g}, so the intervals depend on the seed. Raise draws."
+            f"{options.level:g}, so the intervals depend on the seed. Raise draws.",
         )
     if not answer.covers_dropped_terms:
-        _warn_of_dropped_terms(method, own, targets, warnings)
+        _warn_of_dropped_terms(method, own, targets)
     rows = _rows(answer.region, every, options.adjust)
     dropped_too = answer.covers_dropped_terms and options.terms == "all"
     shown = [pair for pair in zip(every, rows, strict=True) if pair[0].selected or dropped_too]
     joint = None
     if method not in WITHOUT_JOINT_TEST:
-        joint = joint_test(request.system, options, warnings)
+        joint = joint_test(request.system, options)
     terms = [row for target, row in shown if target.kind != "summary"]
     if dropped_too:
         terms += _set_aside_rows(request.problem.summary, list(rows[0]))
     summaries = [row for target, row in shown if target.kind == "summary"]
-    own_rows = _population_rows(population, summaries, request.problem.spec.family, options.level)
+    own_rows = _population_rows(request, summaries)
     summaries += [dict.fromkeys(rows[0]) | row for row in own_rows]
-    subjects = _judge_support(answer.region, [target for target, _ in shown], warnings)
+    subjects = _judge_support(answer.region, [target for target, _ in shown])
     return {
         "method": method,
+        "estimand": request.fit.estimand or None,
         "level": options.level,
         **answer.settings,
         "adjust": options.adjust,
         "meaning": answer.meaning,
-        "warnings": warnings,
         "terms": terms,
         "summaries": summaries,
         "effective_subjects": subjects,
@@ -130,12 +123,11 @@ def _rows(region: Region, targets: Sequence[Target], adjustment: str) -> list[Js
     return rows
 
 
-def _population_rows(
-    population: Sequence[PopulationEffect], averages: list[Json], family: str, level: float
-) -> list[Json]:
+def _population_rows(request: Request, averages: list[Json]) -> list[Json]:
     """The same under every method, but one that few inform needs an interval for its average."""
+    family, level = request.problem.spec.family, request.options.level
     rows = []
-    for effect, average in zip(population, averages, strict=False):
+    for effect, average in zip(request.fit.population, averages, strict=False):
         lacking = np.isnan(average["lower"]) and effect.subjects < ENOUGH
         one = np.ones((1, 1))
         subjects, leverage = (
@@ -148,35 +140,35 @@ def _population_rows(
     return rows
 
 
-def _set_aside_rows(summary: Json, keys: list[str]) -> list[Json]:
+def _set_aside_rows(summary: DataSummary, keys: list[str]) -> list[Json]:
     """A candidate that was set aside keeps its row, with no number in it."""
     empty = dict.fromkeys(keys) | {"selected": False, "scale": "identity"}
     return [empty | {"term": name} for name in set_aside_terms(summary)]
 
 
-def _judge_support(region: Region, targets: Sequence[Target], warnings: list[str]) -> Json:
+def _judge_support(region: Region, targets: Sequence[Target]) -> Json:
     """The effective number of subjects for each target that has fewer than ENOUGH."""
     informed = region.informed(weight_matrix(targets))
     counts = informed.subjects.tolist()
     subjects = {t.name: n for t, n in zip(targets, counts, strict=True) if np.isfinite(n)}
     if lacking := [t.name for t, on in zip(targets, informed.lacking, strict=True) if on]:
-        warnings.append(
+        warn(
+            "no-interval",
             f"Too few subjects inform {some(lacking)} for an interval or a p-value. Merge rare "
-            "categories, or use fewer modifiers."
+            "categories, or use fewer modifiers.",
         )
     uses_t = isinstance(region, Normal) and region.support and region.support.uses_t
     weak = [f"{name} ({n:.0f})" for name, n in subjects.items() if n < FEW and name not in lacking]
     if weak and not uses_t and not isinstance(region, Box):
-        warnings.append(
+        warn(
+            "narrow-intervals",
             f"In effect few subjects inform {some(weak)}, and these intervals do not allow for "
-            "that. A new fit's sandwich and one-step intervals do, with small_sample: auto."
+            "that. A new fit's sandwich and one-step intervals do, with small_sample: auto.",
         )
     return subjects
 
 
-def _warn_of_dropped_terms(
-    method: str, own: Sequence[Target], targets: Sequence[Target], warnings: list[str]
-) -> None:
+def _warn_of_dropped_terms(method: str, own: Sequence[Target], targets: Sequence[Target]) -> None:
     dropped = [t for t in targets if t.kind == "term" and not t.selected]
     main = targets[0].weights
     first = np.flatnonzero(main)[0]
@@ -185,7 +177,8 @@ def _warn_of_dropped_terms(
         at_zero = np.isclose(target.weights, main * target.weights[first] / main[first])
         leans = ~at_zero & (target.weights != 0)
         if names := [t.name for t in dropped if t.weights[leans].any()]:
-            warnings.append(
+            warn(
+                "contrast-of-dropped-term",
                 f"'{target.name}' involves {some(names)}, which was not selected and which "
-                f"{method} takes to be exactly 0. List it in keep, or use a one-step method."
+                f"{method} takes to be exactly 0. List it in keep, or use a one-step method.",
             )

@@ -5,11 +5,13 @@ from functools import cache, partial
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.caveats import warn
+from pgest.engine.recipe import find_recipe
+from pgest.engine.system import System
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
 from pgest.inference.regions import Normal, Region
 from pgest.inference.small_sample import Correction, correction, leverage_matters
-from pgest.models.system import System
 
 VARIANCES = ("conservative", "projected", "stacked")
 
@@ -19,7 +21,8 @@ def sandwich(request: Request) -> Answer:
     support = request.support()
     matters = leverage_matters(system, support) and not request.problem.first_release
     small = correction(system, options.small_sample, "leverage" if matters else None)
-    variances = VARIANCES if request.model.compares_variances else (options.variance,)
+    side_by_side = find_recipe(request.problem.spec).compares_variances
+    variances = VARIANCES if side_by_side else (options.variance,)
     needed = np.any([_inverted(system, variance) for variance in variances], axis=0)
     sums = cache(partial(system.sums, needed=needed))
 
@@ -28,15 +31,15 @@ def sandwich(request: Request) -> Answer:
         covariance *= used.factor
         if system.sampling is not None:
             covariance[system.n_effects :, system.n_effects :] += system.sampling
-        return Normal(request.effects, options.level, covariance, used.dof, support=support)
+        return Normal(request.fit.effects, options.level, covariance, used.dof, support=support)
 
     others: dict[str, Region] = {}
-    if request.model.compares_variances:
+    if side_by_side:
         for variance in VARIANCES:
             try:
                 others[variance] = region(variance, small)
             except EstimationError as error:
-                request.warnings.append(f"The {variance} variance is not given. {error.cause}")
+                warn("no-variance", f"The {variance} variance is not given. {error.cause}")
         if small.name == "none":
             others[f"{options.variance}, df"] = region(options.variance, correction(system, "df"))
     meaning = "Each interval holds on its own, for a model that was chosen beforehand."

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from pgest.engine.system import System
 from pgest.errors import EstimationError
 from pgest.inference.support import FEW, Support
-from pgest.models.system import System
 
 FEW_SUBJECTS = 100
 SUBJECTS_PER_TERM = 10

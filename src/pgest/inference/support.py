@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
+from pgest.data.holders import AMPLE, CHUNKS
 from pgest.data.sample import Block
-from pgest.models.holders import AMPLE, CHUNKS
-from pgest.models.system import Equations, System
+from pgest.engine.system import Equations, System
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import subject_sums
 

@@ -13,12 +13,11 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
 from pgest.data.sample import Block, Sample
+from pgest.engine.system import Equations
 from pgest.inference.base import Answer, Request
-from pgest.inference.profile import profiling
 from pgest.inference.regions import Box
 from pgest.inference.small_sample import correction
-from pgest.models.system import Equations
-from pgest.progress import track
+from pgest.runtime.progress import track
 from pgest.subjects import subject_sums
 
 MEANING = (
@@ -97,7 +96,7 @@ def upos(request: Request) -> Answer:
     else:
         full = system.refit(np.ones(p, dtype=bool))
         small = correction(system, options.small_sample, "leverage")
-        left, right = profiling(full)
+        left, right = full.profiling()
         scores = left @ full.sums().adjustment(options.variance)
         leverage = full.inverse_jacobian() if small.leverage else None
         errors = _Errors(

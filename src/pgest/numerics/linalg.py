@@ -95,6 +95,15 @@ def weighted_gram(x: Floats, weights: Floats) -> Floats:
     return scaled.T @ scaled
 
 
+def side_by_side(*parts: tuple[Floats | float, Floats]) -> Floats:
+    """[f₁·X₁, f₂·X₂, …], column-major, for factors f (N,) and X (N, ·), with no spare copy."""
+    edges = np.cumsum([0, *(x.shape[1] for _, x in parts)])
+    joined = np.empty((len(parts[0][1]), edges[-1]), order="F")
+    for (factors, x), first, stop in zip(parts, edges, edges[1:], strict=False):
+        np.multiply(x, np.reshape(factors, (-1, 1)), out=joined[:, first:stop])
+    return joined
+
+
 def profile(matrix: Floats, kept: int) -> Floats:
     """The Schur complement M₁₁ − M₁₂ M₂₂⁻¹ M₂₁, where block 1 is the first `kept` indices."""
     rest = np.linalg.solve(matrix[kept:, kept:], matrix[kept:, :kept])

@@ -14,7 +14,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats
 from pgest.numerics.linalg import solve_each
 from pgest.numerics.penalties import Derivative, Groups
-from pgest.progress import track
+from pgest.runtime.progress import track
 
 EPSILON = 1e-6
 TOLERANCE = 1e-6
@@ -30,7 +30,7 @@ MAX_ROUNDS = 1000
 BATCH_BYTES = 4_000_000
 
 
-class Solutions(NamedTuple):
+class Iterates(NamedTuple):
     """One row for each λ."""
 
     iterate: Floats  # (L, p), where dropped coefficients are near zero
@@ -55,12 +55,12 @@ class PenalizedEquations:
     factors: Floats
     unit: float
 
-    def solve(self, lambdas: Floats) -> Solutions:
+    def solve(self, lambdas: Floats) -> Iterates:
         size = max(1, BATCH_BYTES // (8 * len(self.start) ** 2))
         batches = [lambdas[i : i + size] for i in range(0, len(lambdas), size)]
         with np.errstate(all="ignore"):
             parts = [self._solve_batch(batch) for batch in track(batches, len(batches), "λ path")]
-        return Solutions(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+        return Iterates(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
     def largest_lambda(self, null: Floats) -> float:
         """The first λ on a rising ladder that removes every group; NaN if none does.
@@ -79,7 +79,8 @@ class PenalizedEquations:
                 return float(ladder[empty.argmax()])
         return float("nan")
 
-    def _solve_batch(self, lambdas: Floats) -> Solutions:
+    def _solve_batch(self, lambdas: Floats) -> Iterates:
+        """Algorithm 1 of Jaman et al.: θ ← (W + E)⁻¹G, their equation 7, until θ settles."""
         count, m = len(lambdas), len(self.factors)
         theta = np.tile(self.start, (count, 1))
         cleaned, ridge = theta.copy(), np.zeros((count, m))
@@ -115,7 +116,7 @@ class PenalizedEquations:
                 break
         theta[~converged] = cleaned[~converged] = np.nan
         selected = self._selected(theta[:, :m], lambdas)
-        return Solutions(theta, cleaned, selected, ridge, df, converged)
+        return Iterates(theta, cleaned, selected, ridge, df, converged)
 
     def _selected(self, b: Floats, lambdas: Floats) -> Bools:
         return np.asarray((self.groups.size(b) > SELECTED_ABOVE) | (lambdas == 0)[:, None])

@@ -1,6 +1,6 @@
 """A concave log-likelihood less a penalty, by proximal Newton steps from a warm start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from pgest.arrays import Floats
 from pgest.numerics.glm import Curvature
 from pgest.numerics.lasso import solve_warm
 from pgest.numerics.penalties import Derivative, Groups, bend, lasso
+from pgest.runtime.progress import track
 
 MAX_STEPS = 60
 MAX_REWEIGHTS = 2000
@@ -17,7 +18,7 @@ TOLERANCE = 1e-5  # of a last Newton step, in units of the linear predictor
 SLACK = 1e-10
 
 
-class Solution(NamedTuple):
+class Maximum(NamedTuple):
     """β (p,), and the unpenalized log-likelihood there."""
 
     beta: Floats
@@ -39,15 +40,23 @@ class PenalizedLikelihood:
     unit: Floats | float = 1.0
     ridge: float = 0.0
 
-    def at(self, beta: Floats) -> Solution:
-        return Solution(beta, self.evaluate(beta))
+    def at(self, beta: Floats) -> Maximum:
+        return Maximum(beta, self.evaluate(beta))
 
-    def largest_lambda(self, null: Solution) -> float:
+    def largest_lambda(self, null: Maximum) -> float:
         """Just above where the fit with no penalized term stops being a solution."""
         on = self.factors > 0
         return 1.001 * float((self.groups.size(null.at.score)[on] / self.factors[on]).max())
 
-    def solve(self, lam: float, start: Solution) -> Solution | None:
+    def path(self, lambdas: Floats, start: Maximum) -> Iterator[Maximum | None]:
+        """The solution at each of the falling `lambdas` (L,), from the last one that was found."""
+        for lam in track(lambdas.tolist(), len(lambdas), "λ path"):
+            with np.errstate(all="ignore"):
+                found = self.solve(lam, start)
+            start = found or start
+            yield found
+
+    def solve(self, lam: float, start: Maximum) -> Maximum | None:
         """None if the steps do not settle, as when a concave penalty lets separation through."""
         beta, here = start
         for _ in range(MAX_STEPS):
@@ -57,7 +66,7 @@ class PenalizedLikelihood:
             change = here.information @ step
             if (np.abs(step) < TOLERANCE * self.unit).all():
                 value = here.value + float(step @ (here.score - change / 2))
-                return Solution(found[0], Curvature(value, here.score - change, here.information))
+                return Maximum(found[0], Curvature(value, here.score - change, here.information))
             before = self._objective(here, beta, thresholds)
             for _ in range(50):
                 there = self.evaluate(beta + step)

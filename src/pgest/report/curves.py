@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Floats, Json
+from pgest.engine.record import FitRecord
 from pgest.terms.bases import Categories, Linear
 from pgest.terms.design import CodedFactor, Design
 from pgest.terms.evaluate import Evaluator
@@ -24,10 +25,10 @@ class Curve(NamedTuple):
     rows: Floats
 
 
-def curves(fit: Json) -> Iterator[Curve]:
+def curves(fit: FitRecord) -> Iterator[Curve]:
     """A transform of a column that is itself a modifier moves with it, and has no curve."""
-    design = Design.from_json(fit["data"]["designs"]["modifiers"])
-    spreads = fit["data"]["spreads"]
+    design = Design.from_json(fit.data.designs["modifiers"])
+    spreads = fit.data.spreads
     factors: dict[str, CodedFactor] = {}
     for factor in (factor for term in design.coded for factor in term.factors):
         if factor.variable not in factors or isinstance(factor.basis, Categories):
@@ -36,13 +37,13 @@ def curves(fit: Json) -> Iterator[Curve]:
     plain = {
         node.text: variable
         for variable, node in nodes.items()
-        if node.kind == "column" and node.text not in fit["data"]["text_columns"]
+        if node.kind == "column" and node.text not in fit.data.text_columns
     }
     leaders = {variable: variable for variable in nodes}
     for variable, node in nodes.items():
         if len(columns := set(columns_of(node))) == 1 and not has_lag(node):
             leaders[variable] = plain.get(columns.pop(), variable)
-    chosen = (term for term in design.coded if term.name in fit["selected"])
+    chosen = (term for term in design.coded if term.name in fit.selected)
     for axis in dict.fromkeys(leaders[f.variable] for term in chosen for f in term.factors):
         x, labels = _points(factors[axis], spreads[axis])
         values = {name: np.full(len(x), spread["typical"]) for name, spread in spreads.items()}

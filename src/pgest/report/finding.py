@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
-
 from pgest.arrays import Json
+from pgest.engine.record import FitRecord
+from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, Target
 from pgest.errors import some
-from pgest.models.targets import AVERAGE_EFFECT, POPULATION_EFFECT, weighted_contrast
-from pgest.report.layout import number, p_value, percent
-from pgest.results.record import Results
+from pgest.report.layout import number, p_equals, percent
+from pgest.results.contents import Results
 
 SLOPES_SAID = 3
 
@@ -17,37 +16,37 @@ def finding(results: Results) -> list[str]:
     fit, method = results.fit, results.leading_method
     inference = results.inference.get(method or "", {"terms": [], "summaries": []})
     rows = {row["term"]: row for row in (*inference["terms"], *inference["summaries"])}
-    estimates = {effect["name"]: effect["estimate"] for effect in fit.get("population", ())}
-    for target in fit["targets"]:
-        estimates[target["name"]] = float(
-            np.array(fit["effects"])[target["on"]] @ target["weights"]
-        )
+    estimates = {effect.name: effect.estimate for effect in fit.population}
+    estimates |= {target.name: float(target.weights @ fit.effects) for target in fit.targets}
     for name, estimate in estimates.items():
         rows.setdefault(name, {"estimate": estimate, "lower": None, "upper": None})
-    averages = fit.get("population") or [
-        t for t in fit["targets"] if t["kind"] == "summary" and t["scale"] == "identity"
+    averages = [effect.name for effect in fit.population]
+    averages = averages or [
+        t.name for t in fit.targets if (t.kind, t.scale) == ("summary", "identity")
     ]
     sentences = [
-        _average(fit, one, rows[average["name"]], inference.get("level"))
-        for one, average in zip(fit["comparisons"], averages, strict=True)
+        _average(fit, one, rows[name], inference.get("level"))
+        for one, name in zip(fit.comparisons, averages, strict=True)
     ]
     sentences += _which_average(fit, rows)
     sentences += _modification(fit, rows, inference)
     if test := inference.get("joint_test"):
-        sentences.append(f"A joint test of no effect modification gives p {_p(test['p_value'])}.")
-    if "rule" in fit:
-        sentences.append(f"To {fit['spec']['goal']} {fit['data']['outcome']}: {fit['rule']}.")
-    if method:
-        ignores = bool(fit["lambda"]) and method == "sandwich"
-        sentences.append(f"The intervals are by {method}{', and ignore selection' * ignores}.")
+        sentences.append(
+            f"A joint test of no effect modification gives {p_equals(test['p_value'])}."
+        )
+    sentences += fit.wording.findings
+    if method == "sandwich" and fit.lambda_:
+        sentences.append("The intervals are by sandwich, and ignore selection.")
+    elif method:
+        sentences.append(f"The intervals are by {method}.")
     return sentences
 
 
-def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str:
-    family, outcome = fit["spec"]["family"], fit["data"]["outcome"]
+def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | None) -> str:
+    family, outcome = fit.spec.family, fit.data.outcome
     values = [row[key] for key in ("estimate", "lower", "upper")]
     of, nothing = "", "no effect at all"
-    if contrast := weighted_contrast(fit):
+    if contrast := fit.weighted_contrast:
         scale = {"gaussian": "mean", "poisson": "log mean", "binomial": "log odds"}[family]
         claim = f"the contrast {contrast} in the {scale} of {outcome} is estimated at "
         claim += number(values[0], 3)
@@ -58,13 +57,13 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
     else:
         values = [None if value is None else math.exp(min(value, 700)) for value in values]
         what = f"{'odds' if family == 'binomial' else 'rate'} of {outcome}"
-        if fit.get("hazard"):
-            what += " at a visit, among those with no event before it,"
+        if fit.wording.risk_set:
+            what += f" {fit.wording.risk_set},"
         change = f"multiply the {what} by {number(values[0], 3)}"
         claim = f"{_cause(fit, comparison)} is estimated to {change}"
     text = f"{_over_whom(fit)}, {claim}"
-    if "duration" in fit:
-        text += f" after {fit['duration']:g} {fit.get('time_unit', 'units of time')}"
+    if fit.wording.after:
+        text += f" after {fit.wording.after}"
     if level is None or row["lower"] is None or row["upper"] is None:
         return f"{text}."
     interval = f"{percent(level)} interval{of}: {number(values[1], 3)} to {number(values[2], 3)}"
@@ -73,27 +72,26 @@ def _average(fit: Json, comparison: Json, row: Json, level: float | None) -> str
     return f"{text} ({interval})."
 
 
-def _given(fit: Json) -> str:
+def _given(fit: FitRecord) -> str:
     """The terms that the model's own ratios hold fixed."""
-    design = {"rule": "covariates", "msm": "baseline"}.get(fit["model"], "modifiers")
-    return some(fit["data"]["designs"][design]["terms"])
+    return some(fit.data.designs[fit.wording.held_fixed]["terms"])
 
 
-def _is_conditional(fit: Json) -> bool:
+def _is_conditional(fit: FitRecord) -> bool:
     """Whether the model's ratios are not the population's."""
-    return fit["spec"]["family"] != "gaussian" and bool(_given(fit))
+    return fit.spec.family != "gaussian" and bool(_given(fit))
 
 
-def _over_whom(fit: Json) -> str:
-    if _is_conditional(fit) and not fit.get("population"):
+def _over_whom(fit: FitRecord) -> str:
+    if _is_conditional(fit) and not fit.population:
         return f"On average, and among subjects with the same {_given(fit)}"
     return "On average"
 
 
-def _which_average(fit: Json, rows: dict[str, Json]) -> list[str]:
-    if not fit.get("population"):
+def _which_average(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
+    if not fit.population:
         return []
-    if not _is_conditional(fit) or AVERAGE_EFFECT not in rows or weighted_contrast(fit):
+    if not _is_conditional(fit) or AVERAGE_EFFECT not in rows or fit.weighted_contrast:
         return [f"That is the {POPULATION_EFFECT}."]
     ratio = number(math.exp(min(rows[AVERAGE_EFFECT]["estimate"], 700)), 3)
     return [
@@ -102,63 +100,51 @@ def _which_average(fit: Json, rows: dict[str, Json]) -> list[str]:
     ]
 
 
-def _cause(fit: Json, comparison: Json) -> str:
-    name = fit["data"]["treatment"]["column"]
-    if "duration" in fit:
-        return f"starting {name}"
-    if fit["model"] == "msm" and fit["data"]["occasions"]["max"] > 1:
-        return str(fit.get("cause", f"each visit with {name} = {comparison['arm']}"))
-    return f"{name} = {comparison['arm']}, against {comparison['against']},"
+def _cause(fit: FitRecord, comparison: Comparison) -> str:
+    arms = f"{fit.data.treatment.column} = {comparison.arm}, against {comparison.against},"
+    return fit.wording.cause or arms
 
 
-def _modification(fit: Json, rows: dict[str, Json], inference: Json) -> list[str]:
-    slopes = [t for t in fit["targets"] if t["modifier"]]
+def _modification(fit: FitRecord, rows: dict[str, Json], inference: Json) -> list[str]:
+    slopes = [t for t in fit.targets if t.modifier]
     if not slopes:
         return []
-    if not fit["selected"]:
+    if not fit.selected:
         return [
             "No modifier was selected, which does not show that the effect is the same for all."
         ]
-    if (
-        fit["model"] == "sparse-ipw"
-        and fit["spec"].get("penalize", "arms") == "arms"
-        and fit["lambda"]
-    ):
+    if fit.wording.selects_predictors and fit.lambda_:
         return [
             "The outcome under some arm, and perhaps the effect, differs with "
-            f"{some(fit['selected'])}."
+            f"{some(fit.selected)}."
         ]
-    if not fit["lambda"]:
-        sentences = [f"The effect is allowed to differ with {some(fit['selected'])}."]
+    if not fit.lambda_:
+        sentences = [f"The effect is allowed to differ with {some(fit.selected)}."]
     else:
         sentences = _selected(fit, slopes, rows, inference)
-    prefix = f"{fit['data']['treatment']['column']}:"
-    simple = [t for t in slopes if t["selected"] and t["name"] == prefix + t["modifier"]]
-    if len(simple) == len(fit["selected"]) <= SLOPES_SAID and "duration" not in fit:
-        scale = "" if fit["spec"]["family"] == "gaussian" else " on the log scale"
-        changes = [
-            f"by {number(rows[t['name']]['estimate'], 3)} for {t['modifier']}" for t in simple
-        ]
+    prefix = f"{fit.data.treatment.column}:"
+    simple = [t for t in slopes if t.selected and t.name == f"{prefix}{t.modifier}"]
+    if len(simple) == len(fit.selected) <= SLOPES_SAID and not fit.wording.after:
+        scale = "" if fit.spec.family == "gaussian" else " on the log scale"
+        changes = [f"by {number(rows[t.name]['estimate'], 3)} for {t.modifier}" for t in simple]
         sentences.append(f"One unit more changes it{scale} {' and '.join(changes)}.")
     return sentences
 
 
-def _selected(fit: Json, slopes: list[Json], rows: dict[str, Json], inference: Json) -> list[str]:
+def _selected(
+    fit: FitRecord, slopes: list[Target], rows: dict[str, Json], inference: Json
+) -> list[str]:
     """A modifier is said to be found only if a method that allows for selection bears it out."""
-    found = fit["selected"]
+    found = fit.selected
     if str(inference.get("method")).startswith(("onestep", "simultaneous")):
-        adjusted = ((t["modifier"], rows[t["name"]].get("p_adjusted")) for t in slopes)
+        adjusted = ((t.modifier, rows[t.name].get("p_adjusted")) for t in slopes)
         clear = {name for name, p in adjusted if p is not None and p < 1 - inference["level"]}
         found = [name for name in found if name in clear]
     sentences = [f"The effect was found to differ with {some(found)}."] if found else []
-    if others := [name for name in fit["selected"] if name not in found]:
+    if others := [name for name in fit.selected if name not in found]:
         sentences.append(
             f"The model also has {some(others)}, for which the evidence is weak."
             if found
             else f"The model has {some(others)}, but the evidence that the effect differs is weak."
         )
     return sentences
-
-
-def _p(value: float) -> str:
-    return p_value(value).replace("<", "< ") if value < 0.001 else f"= {p_value(value)}"

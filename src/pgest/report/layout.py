@@ -41,6 +41,14 @@ def p_value(value: float | None) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def p_equals(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {p_value(value)}"
+
+
+def marked(term: str, selected: bool) -> str:
+    return term if selected else f"{term} †"
+
+
 def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
 

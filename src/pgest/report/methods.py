@@ -1,24 +1,17 @@
 """A methods paragraph for a paper, written from what was run, and the works that it cites."""
 
-from collections.abc import Callable
-
 from pgest.arrays import Json
+from pgest.engine.record import FitRecord
+from pgest.engine.wording import LOK, penalty_name
 from pgest.errors import some
 from pgest.report.layout import counted, percent
-from pgest.results.record import Results
+from pgest.results.contents import Results
+from pgest.spec.base import PenalizedSpec
 
-WORKS = {
-    "[estimation]": "Jaman A, Wang G, Ertefaie A, Bally M, Lévesque R, Platt RW, Schnitzer ME. "
-    "Penalized G-estimation for effect modifier selection in a structural nested mean model for "
-    "repeated outcomes.",
-    "[inference]": "Jaman A, Ertefaie A, Bally M, Lévesque R, Platt RW, Schnitzer ME. Valid "
-    "post-selection inference for penalized G-estimation with longitudinal observational data.",
-    "[rules]": "Bian Z, Moodie EEM, Shortreed SM, Lambert SD, Bhatnagar S. Variable selection for "
-    "individualized treatment rules with discrete outcomes.",
-    "[criteria]": "Ninomiya Y. Information criteria for sparse methods in causal inference.",
-    "[variance]": "Lok JJ. How estimating nuisance parameters can reduce the variance (with "
-    "consistent variance estimation). 2022.",
-}
+INFERENCE = (
+    "Jaman A, Ertefaie A, Bally M, Lévesque R, Platt RW, Schnitzer ME. Valid post-selection "
+    "inference for penalized G-estimation with longitudinal observational data."
+)
 CRITERIA = {
     "dric": "a doubly robust information criterion",
     "wald": "a penalized Wald statistic, followed by an unpenalized refit",
@@ -34,167 +27,92 @@ NAMES_SAID = 15
 def methods_paragraph(results: Results) -> tuple[str, list[str]]:
     """The paragraph, with numbered citations, and the works in the order of their numbers."""
     fit = results.fit
-    parts = [MODELS[fit["model"]](fit["spec"]), *_nuisance(fit), *_selection(results)]
-    parts += [_intervals(found) for found in results.inference.values()]
+    parts = [(fit.wording.method, fit.wording.source)]
+    parts += [(text, "") for text in (*_nuisance(fit), *_selection(results))]
+    parts += [_intervals(found, results.was_selected) for found in results.inference.values()]
     cited = list(dict.fromkeys(work for _, work in parts if work))
     sentences = [
         f"{text} [{cited.index(work) + 1}]." if work else f"{text}." for text, work in parts
     ]
-    closing = (
-        f"The analysis used pgest {fit['versions']['pgest']}, with seed {fit['spec']['seed']}."
-    )
-    return " ".join([_sample(fit), *sentences, closing]), [WORKS[work] for work in cited]
+    closing = f"The analysis used pgest {fit.version}, with seed {fit.spec.seed}."
+    return " ".join([_sample(fit), *sentences, closing]), cited
 
 
-def _sample(fit: Json) -> str:
-    data = fit["data"]
-    rows = f" ({counted(data['n_rows'], 'observation')})" * (data["n_rows"] > data["n_subjects"])
-    dropped = sum(data["dropped"].values())
-    return (
-        f"We estimated the effect of {data['treatment']['column']} on {data['outcome']} in "
-        f"{counted(data['n_subjects'], 'subject')}{rows}"
-        f"{f''', after excluding {counted(dropped, 'row')}''' * bool(dropped)}, assuming no "
-        "unmeasured confounding."
-    )
+def _sample(fit: FitRecord) -> str:
+    data = fit.data
+    said = f"We estimated the effect of {data.treatment.column} on {data.outcome} in "
+    said += counted(data.n_subjects, "subject")
+    if data.is_panel:
+        said += f" ({counted(data.n_rows, 'observation')})"
+    if dropped := sum(data.dropped.values()):
+        said += f", after excluding {counted(dropped, 'row')}"
+    return f"{said}, assuming no unmeasured confounding."
 
 
-def _snmm(spec: Json) -> tuple[str, str]:
-    weighting = " and sequential weighting" * (spec["weighting"] == "sequential")
-    return (
-        "We fitted a structural nested mean model by doubly robust G-estimation, with an "
-        f"{spec['correlation'].replace('ar1', 'AR(1)')} working correlation{weighting}",
-        "[estimation]",
-    )
+def _terms(fit: FitRecord, design: str) -> str:
+    return some(fit.data.designs[design]["terms"], NAMES_SAID) or "an intercept alone"
 
 
-def _rule(spec: Json) -> tuple[str, str]:
-    how = (
-        "A-learning"
-        if (spec["penalty"], spec["initial"]) == ("none", "a-learning")
-        else "a doubly robust weighted GLM"
-    )
-    extras = f", with {spec['exposure']} as the exposure" * bool(spec["exposure"])
-    extras += ", with the weights rescaled to be bounded" * (spec["count_weights"] == "bounded")
-    return f"We estimated a treatment rule by {how} ({spec['family']} family){extras}", "[rules]"
-
-
-def _sparse_ipw(spec: Json) -> tuple[str, str]:
-    how = {
-        "ipw": "least squares on the inverse-probability-weighted outcome",
-        "likelihood": "inverse-probability-weighted likelihood",
-        "doubly-robust": "doubly robust likelihood",
-    }[spec["estimator"]]
-    return f"We fitted a {spec['family']} model of the effect by {how}", "[criteria]"
-
-
-def _msm(spec: Json) -> tuple[str, str]:
-    weights = "stabilised " * spec["stabilize"] + "inverse probability of treatment weights"
-    if spec["truncate"]:
-        weights += f", truncated at the outer {percent(spec['truncate'])} on each side"
-    forms = {"current": " of the current treatment", "ever": " of having ever been treated"}
-    model = f"{spec['family']} marginal structural model{forms.get(spec.get('effect_of', ''), '')}"
-    return f"We fitted a {model} with {weights}", "[variance]"
-
-
-def _initiation(spec: Json) -> tuple[str, str]:
-    horizon = f", up to {spec['horizon']:g} units of time" if spec["horizon"] else ""
-    return (
-        f"We fitted a coarse structural nested mean model by {spec['estimator'].replace('-', ' ')} "
-        "G-estimation, as intention to treat, in which the effect is a polynomial of degree "
-        f"{spec['degree']} in the start time, times the duration{horizon}",
-        "[variance]",
-    )
-
-
-MODELS: dict[str, Callable[[Json], tuple[str, str]]] = {
-    "snmm": _snmm,
-    "rule": _rule,
-    "sparse-ipw": _sparse_ipw,
-    "msm": _msm,
-    "initiation": _initiation,
-}
-
-
-def _terms(fit: Json, design: str) -> str:
-    return some(fit["data"]["designs"][design]["terms"], NAMES_SAID) or "an intercept alone"
-
-
-def _nuisance(fit: Json) -> list[tuple[str, str]]:
-    spec, said = fit["spec"], ["The probability of treatment was taken as known"]
-    if "propensity" in fit["data"]["designs"]:
-        kind = "ridge " * (spec["propensity"]["penalty"] == "ridge")
-        kind += "multinomial " * (len(fit["data"]["treatment"]["arms"]) > 2)
-        among = ""
-        if (fit["model"], spec["family"]) == ("rule", "binomial"):
-            event = "the event" if fit["state"].get("given") else "no event"
-            among = f" among those with {event}" * (spec.get("estimand") != "population")
-        terms = _terms(fit, "propensity")
-        said = [f"Treatment was modelled{among} by {kind}logistic regression on {terms}"]
-        if spec["propensity"].get("history") and fit["data"]["occasions"]["max"] > 1:
+def _nuisance(fit: FitRecord) -> list[str]:
+    spec, said = fit.spec, ["The probability of treatment was taken as known"]
+    if "propensity" in fit.data.designs:
+        kind = "multinomial logistic" if len(fit.data.treatment.arms) > 2 else "logistic"
+        if spec.propensity.penalty == "ridge":
+            kind = f"ridge {kind}"
+        among = f" among {fit.wording.propensity_rows}" if fit.wording.propensity_rows else ""
+        said = [
+            f"Treatment was modelled{among} by {kind} regression on {_terms(fit, 'propensity')}"
+        ]
+        if spec.propensity.history and fit.data.is_panel:
             said[0] += ", allowing for the last treatment and the visit"
-    if fit["model"] in ("snmm", "rule") or spec.get("estimator") == "doubly-robust":
+    if fit.wording.has_outcome_model:
         said.append(f"The outcome model had {_terms(fit, 'covariates')}")
-    if fit["data"]["n_censored"]:
+    if fit.data.n_censored:
         said.append(
             f"Dropout was weighted for by logistic regression on {_terms(fit, 'censoring')}"
         )
-    if spec.get("estimand") == "population":
+    if fit.stored_spec.get("estimand") == "population":
         said.append("The equations were weighted to the whole population")
-    if spec["weights"]:
-        said.append(f"Subjects had the sampling weights in {spec['weights']}")
-    if spec["availability"]:
+    if spec.weights:
+        said.append(f"Subjects had the sampling weights in {spec.weights}")
+    if spec.availability:
         said.append("The effect is that at the times when treatment was available")
-    return [(text, "") for text in said]
+    return said
 
 
-def _selection(results: Results) -> list[tuple[str, str]]:
+def _selection(results: Results) -> list[str]:
     fit, count = results.fit, len(results.tables["path"]["lambda"])
-    if not fit["lambda"] and count < 2:
+    if not results.was_selected:
         return []
-    spec, terms = fit["spec"], fit["data"]["designs"]
-    candidates = len(terms["modifiers"]["terms"]) - len(terms["keep"]["terms"])
-    penalty = spec["penalty"].upper() if spec["penalty"] in ("scad", "mcp") else spec["penalty"]
-    by = CRITERIA.get(fit["criterion"], f"{spec['folds']}-fold cross-validation over subjects")
+    assert isinstance(fit.spec, PenalizedSpec) and fit.criterion
+    designs = fit.data.designs
+    candidates = len(designs["modifiers"]["terms"]) - len(designs["keep"]["terms"])
+    by = CRITERIA.get(fit.criterion, f"{fit.spec.folds}-fold cross-validation over subjects")
     tuning = f"λ was chosen among {count} values by {by}" if count > 1 else "λ was fixed"
-    said = [
-        f"Modifiers were selected from {counted(candidates, 'candidate')} with the "
-        f"{penalty.replace('-', ' ')} penalty; {tuning}"
-    ]
-    if "value" in fit:
-        said.append(f"The rule's value was cross-fitted over {spec['folds']} folds of subjects")
-    return [(text, "") for text in said]
+    said = f"Modifiers were selected from {counted(candidates, 'candidate')} with the "
+    return [f"{said}{penalty_name(fit.spec)} penalty; {tuning}", *fit.wording.selection]
 
 
-def _intervals(found: Json) -> tuple[str, str]:
-    method, printed = found["method"], found.get("form") == "printed"
-    draws = f"{found.get('draws', 0):,}"
+def _intervals(found: Json, was_selected: bool) -> tuple[str, str]:
+    method, as_published = found["method"], found.get("form") == "printed"
+    draws, work = f"{found.get('draws', 0):,}", INFERENCE
     if method == "sandwich":
-        how = f"the {found['variance']} sandwich variance"
-        how, work = how + ", which ignores selection" * ("ignore" in found["meaning"]), "[variance]"
+        how, work = f"the {found['variance']} sandwich variance", LOK
+        if was_selected:
+            how += ", which ignores selection"
     elif method == "upos":
-        form = "as published" if printed else "centred at the full model and studentized"
-        how, work = (
-            f"uniformly valid post-selection inference, {form}, with {draws} multiplier draws",
-            "[inference]",
-        )
+        form = "as published" if as_published else "centred at the full model and studentized"
+        how = f"uniformly valid post-selection inference, {form}, with {draws} multiplier draws"
     elif method == "simultaneous":
-        how, work = (
-            f"a simultaneous max-t band around one-step estimates, with {draws} draws",
-            "[inference]",
-        )
+        how = f"a simultaneous max-t band around one-step estimates, with {draws} draws"
     elif method == "bootstrap":
         how, work = f"the percentiles of {draws} bootstrap refits on resampled subjects", ""
     else:
-        form = (
-            "the published variance"
-            if printed
-            else "the Jacobian in place of the published variance"
-        )
+        form = "the published variance"
+        if not as_published:
+            form = f"the Jacobian in place of {form}"
         weights = method.removeprefix("onestep-").replace("dantzig", "Dantzig")
-        how, work = (
-            f"sign-corrected one-step estimates with {weights} weights and {form}",
-            "[inference]",
-        )
+        how = f"sign-corrected one-step estimates with {weights} weights and {form}"
     if found.get("small_sample", "none") != "none":
         how += f", with a {found['small_sample'].replace('df', 'degrees-of-freedom')} correction"
     return f"We made {percent(found['level'])} intervals from {how}", work

@@ -17,31 +17,30 @@ from pgest.report.finding import finding
 from pgest.report.layout import Heading, Part, TextTable, columns_table
 from pgest.report.methods import methods_paragraph
 from pgest.report.study_summary import study_parts
-from pgest.results.record import Results
+from pgest.results.contents import Results
 from pgest.text import visible
 
 Block = Part | Picture | list[str]
 
 
 def fit_report(results: Results) -> dict[str, bytes]:
-    fit, data = results.fit, results.fit["data"]
+    fit, data = results.fit, results.fit.data
     with styled():
         estimates = [*effects.forest(results), *effects.against_modifiers(results)]
         checks = [*path.lambda_path(results), *weights.overlap(results), *weights.balance(results)]
     tables = [part for found in results.leading_first() for part in summary.inference_parts(found)]
     tables = tables or [summary.estimates_table(results)]
     tables += filter(None, [summary.variance_table(results)])
-    tables += [columns_table(title, columns) for title, columns in fit["tables"].items()]
-    warnings = [text for part in (fit, *results.inference.values()) for text in part["warnings"]]
+    tables += [columns_table(title, columns) for title, columns in fit.tables.items()]
     paragraph, works = methods_paragraph(results)
-    spec = fit["spec"] | {"output": os.path.basename(fit["spec"]["output"])}
+    spec: Json = fit.stored_spec | {"output": os.path.basename(fit.spec.output)}
     if spec["data"]:  # a reader needs the file's name, and not the author's folders
-        spec["data"] = spec["data"] | {"path": data["name"]}
+        spec["data"] = spec["data"] | {"path": data.name}
     return _files(
-        f"The effect of {data['treatment']['column']} on {data['outcome']}",
-        fit["title"],
+        f"The effect of {data.treatment.column} on {data.outcome}",
+        fit.title,
         finding(results),
-        list(dict.fromkeys(warnings)),
+        [text for _, text in results.warnings],
         [
             Heading("Data"),
             "\n".join(filter(None, [*summary.data_lines(data), summary.selection_line(fit)])),
@@ -50,13 +49,13 @@ def fit_report(results: Results) -> dict[str, bytes]:
             Heading("Tables"),
             *tables,
             *summary.reading_notes(fit),
-            *fit["notes"],
+            *fit.notes,
             *checks,
             Heading("Methods"),
             paragraph,
             works,
         ],
-        {"spec": spec, "versions": fit["versions"], "sha256": data["sha256"]},
+        {"spec": spec, "versions": fit.document["versions"], "sha256": data.sha256},
     )
 
 

@@ -1,26 +1,30 @@
 """A fit and its inference in sentences and tables."""
 
 from pgest.arrays import Json
+from pgest.data.problem import DataSummary
+from pgest.engine.record import FitRecord
+from pgest.engine.targets import POPULATION_EFFECT
 from pgest.errors import some
-from pgest.models.targets import POPULATION_EFFECT
 from pgest.report.layout import (
     Heading,
     Part,
     TextTable,
     columns_table,
     counted,
+    marked,
     number,
+    p_equals,
     p_value,
     percent,
 )
-from pgest.results.record import Results
+from pgest.results.contents import Results
 
 NAMES_SHOWN = 30
 
 
 def fit_parts(results: Results) -> list[Part]:
     fit = results.fit
-    parts: list[Part] = [Heading(fit["title"]), "\n".join(data_lines(fit["data"]))]
+    parts: list[Part] = [Heading(fit.title), "\n".join(data_lines(fit.data))]
     parts += estimand_lines(fit)
     if selection := selection_line(fit):
         parts.append(selection)
@@ -29,14 +33,14 @@ def fit_parts(results: Results) -> list[Part]:
     if not results.inference:
         parts.append(estimates_table(results))
     parts += filter(None, [variance_table(results)])
-    parts += [columns_table(title, columns) for title, columns in fit["tables"].items()]
-    if notes := [*reading_notes(fit), *fit["notes"]]:
+    parts += [columns_table(title, columns) for title, columns in fit.tables.items()]
+    if notes := [*reading_notes(fit), *fit.notes]:
         parts.append("\n".join(notes))
     return parts
 
 
 def plan_parts(plan: Json) -> list[Part]:
-    designs, spec = plan["data"]["designs"], plan["spec"]
+    designs, spec = plan["data"].designs, plan["spec"]
     rows = [
         [name, f"{len(design['columns']) - 1:,}", some(design["terms"], NAMES_SHOWN) or "none"]
         for name, design in designs.items()
@@ -63,59 +67,55 @@ def variance_table(results: Results) -> TextTable | None:
     return TextTable("Standard errors side by side", ["term", *columns], rows)
 
 
-def data_lines(data: Json) -> list[str]:
+def data_lines(data: DataSummary) -> list[str]:
     """Who was analysed, and who was not."""
-    treatment, occasions = data["treatment"], data["occasions"]
+    treatment, occasions = data.treatment, data.occasions
     span = " to ".join(dict.fromkeys(f"{occasions[end]:,}" for end in ("min", "max")))
-    rows = f" in {counted(data['n_rows'], 'row')}, {span} each" if occasions["max"] > 1 else ""
-    roles = (
-        ("untreated", "treated") if len(treatment["arms"]) == 2 else ("",) * len(treatment["arms"])
-    )
-    arms = ", ".join(
-        f"{arm}{role and ' = '}{role} ({counted(count, 'row')})"
-        for arm, role, count in zip(treatment["arms"], roles, treatment["counts"], strict=True)
-    )
+    rows = f" in {counted(data.n_rows, 'row')}, {span} each" if data.is_panel else ""
+    names = treatment.arms
+    if len(names) == 2:
+        names = [f"{names[0]} = untreated", f"{names[1]} = treated"]
+    counts = zip(names, treatment.counts, strict=True)
+    arms = ", ".join(f"{name} ({counted(count, 'row')})" for name, count in counts)
     lines = [
-        f"Analysed: {counted(data['n_subjects'], 'subject')}{rows}, from {data['name']}.",
-        f"Outcome: {data['outcome']}. Treatment: {treatment['column']}, {arms}.",
+        f"Analysed: {counted(data.n_subjects, 'subject')}{rows}, from {data.name}.",
+        f"Outcome: {data.outcome}. Treatment: {treatment.column}, {arms}.",
     ]
-    if data["time"] and occasions["max"] > 1:
-        lines.append(f"Time: {data['time']['description'].rstrip('.')}.")
-    if data["n_censored"]:
-        lines.append(f"Censored: {counted(data['n_censored'], 'subject')}, made up for by weights.")
-    lines += [f"Dropped: {counted(n, 'row')}, {why}." for why, n in data["dropped"].items()]
-    if data["subjects_dropped"] and "id" in data["columns"]:
-        lines.append(f"Left with no row: {counted(data['subjects_dropped'], 'subject')}.")
-    return lines + data.get("readings", [])
+    if data.time and data.is_panel:
+        lines.append(f"Time: {data.time['description'].rstrip('.')}.")
+    if data.n_censored:
+        lines.append(f"Censored: {counted(data.n_censored, 'subject')}, made up for by weights.")
+    lines += [f"Dropped: {counted(n, 'row')}, {why}." for why, n in data.dropped.items()]
+    if data.subjects_dropped and "id" in data.columns:
+        lines.append(f"Left with no row: {counted(data.subjects_dropped, 'subject')}.")
+    return [*lines, *data.readings]
 
 
-def estimand_lines(fit: Json) -> list[str]:
-    if not fit.get("estimand"):
+def estimand_lines(fit: FitRecord) -> list[str]:
+    if not fit.estimand:
         return [
-            f"This fit was made by pgest {fit['versions']['pgest']}. See docs/upgrading.md for "
+            f"This fit was made by pgest {fit.version}. See docs/upgrading.md for "
             "whether to make it again."
         ]
-    return [f"Estimand: {fit['estimand']}"]
+    return [f"Estimand: {fit.estimand}"]
 
 
-def selection_line(fit: Json) -> str:
-    candidates = {target["modifier"] for target in fit["targets"]} - {None}
+def selection_line(fit: FitRecord) -> str:
+    candidates = {target.modifier for target in fit.targets} - {None}
     if not candidates:
         return ""
-    names = some(fit["selected"], NAMES_SHOWN) or "none"
-    if not fit["lambda"]:
+    names = some(fit.selected, NAMES_SHOWN) or "none"
+    if not fit.lambda_:
         return f"Modifiers: {names}."
     among = counted(len(candidates), "modifier")
-    return (
-        f"Selected {len(fit['selected'])} of {among}, at λ = {number(fit['lambda'], 3)}: {names}."
-    )
+    return f"Selected {len(fit.selected)} of {among}, at λ = {number(fit.lambda_, 3)}: {names}."
 
 
-def reading_notes(fit: Json) -> list[str]:
-    if not fit["selected"] or fit["average_effect"] is None or fit["model"] == "initiation":
+def reading_notes(fit: FitRecord) -> list[str]:
+    if not fit.selected or fit.average_effect is None or fit.wording.after:
         return []
     return [
-        f"The row '{fit['targets'][0]['name']}' is the effect at zero on every modifier, which may "
+        f"The row '{fit.targets[0].name}' is the effect at zero on every modifier, which may "
         "describe nobody."
     ]
 
@@ -127,9 +127,9 @@ def estimates_table(results: Results) -> TextTable:
         for part, term, estimate, selected in zip(*table.values(), strict=True)
         if part in ("blip", "derived") and selected
     ]
-    if (average := results.fit["average_effect"]) is not None:
+    if (average := results.fit.average_effect) is not None:
         rows.append(["Average effect", number(average)])
-    rows += [[one["name"], number(one["estimate"])] for one in results.fit.get("population", ())]
+    rows += [[one.name, number(one.estimate)] for one in results.fit.population]
     return TextTable("Estimates", ["term", "estimate"], rows)
 
 
@@ -151,7 +151,7 @@ def inference_table(inference: Json) -> TextTable:
         del formats["selection_frequency"]
     keys = [key for key in formats if any(row.get(key) is not None for row in rows)]
     cells = [
-        [row["term"] + " †" * (not row["selected"]), *(formats[key][1](row[key]) for key in keys)]
+        [marked(row["term"], row["selected"]), *(formats[key][1](row[key]) for key in keys)]
         for row in rows
     ]
     return TextTable(inference_title(inference), ["term", *(formats[k][0] for k in keys)], cells)
@@ -176,14 +176,9 @@ def inference_parts(inference: Json) -> list[Part]:
         lines.append("† Not selected.")
     if any(row["term"].startswith(POPULATION_EFFECT) for row in inference["summaries"]):
         lines.append(f"The {POPULATION_EFFECT} has the same interval under every method.")
-    if inference["region"].get("support", {}).get("uses_t") and inference["region"]["kind"] in (
-        "normal",
-        "band",
-    ):
-        counts, rows = (
-            inference["effective_subjects"],
-            [*inference["terms"], *inference["summaries"]],
-        )
+    region, counts = inference["region"], inference.get("effective_subjects", {})
+    if region.get("support", {}).get("uses_t") and region["kind"] in ("normal", "band"):
+        rows = [*inference["terms"], *inference["summaries"]]
         given = [row["term"] for row in rows if row["lower"] is not None]
         if weak := [f"{name} ({counts[name]:.0f})" for name in given if name in counts]:
             lines.append(
@@ -194,6 +189,6 @@ def inference_parts(inference: Json) -> list[Part]:
     if test := inference["joint_test"]:
         lines.append(
             f"Joint test of no effect modification: score statistic {number(test['statistic'], 3)} "
-            f"on {test['df']} df, p {'= ' * (test['p_value'] >= 0.001)}{p_value(test['p_value'])}."
+            f"on {test['df']} df, {p_equals(test['p_value'])}."
         )
     return [inference_table(inference), "\n".join(lines)]

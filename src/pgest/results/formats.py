@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Collection, Mapping
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ def to_plain(value: Any) -> Any:
         return float(value) if math.isfinite(value) else None
     if isinstance(value, dict):
         return {str(key): to_plain(item) for key, item in value.items()}
+    if is_dataclass(value):
+        return to_plain(vars(value))
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):

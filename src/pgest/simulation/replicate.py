@@ -42,9 +42,9 @@ def run_replicate(study: Study, scenario: Scenario, replicate: int) -> list[dict
 
 
 def _score_fit(analysis: Analysis, data: Simulated) -> Json:
-    selected, metrics = set(analysis.results.fit["selected"]), {}
-    candidates = {target.modifier for target in analysis.targets} - {None}
-    if candidates and analysis.results.fit["lambda"]:
+    selected, metrics = set(analysis.results.fit.selected), {}
+    candidates = {target.modifier for target in analysis.results.fit.targets} - {None}
+    if candidates and analysis.results.fit.lambda_:
         missed, extra = data.modifiers - selected, selected - data.modifiers
         metrics = {
             "FN": float(bool(missed)),
@@ -53,9 +53,9 @@ def _score_fit(analysis: Analysis, data: Simulated) -> Json:
             "AFP": float(len(extra)),
         }
     terms = {
-        target.name: {"error": target.value(analysis.effects) - truth}
+        target.name: {"error": target.value(analysis.results.fit.effects) - truth}
         | ({"selected": float(target.selected)} if metrics and target.modifier else {})
-        for target in analysis.targets
+        for target in analysis.results.fit.targets
         if (truth := data.truth.get(target.name, 0.0 if target.modifier else None)) is not None
     }
     return {"metrics": metrics, "terms": terms}
@@ -68,7 +68,9 @@ def _score_method(analysis: Analysis, data: Simulated, options: Json) -> Json:
     except EstimationError as error:
         return {"failed": error.cause}
     result = analysis.results.inference[name]
-    truth = {target.name: 0.0 for target in analysis.targets if target.modifier} | data.truth
+    truth = {
+        target.name: 0.0 for target in analysis.results.fit.targets if target.modifier
+    } | data.truth
     rows = [row for row in result["terms"] if row["term"] in truth]
     if any(row["lower"] is None or row["upper"] is None for row in rows):
         return {"failed": "An interval is not finite."}

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from pgest import __version__
+from pgest import __version__, caveats
 from pgest.arrays import Columns, Json
-from pgest.progress import track
 from pgest.results.folder import write_file, write_files
 from pgest.results.formats import csv_bytes, json_bytes, to_plain
+from pgest.runtime.progress import track
+from pgest.runtime.workers import map_tasks
 from pgest.simulation.measures import measures
 from pgest.simulation.replicate import FIT, run_replicate
 from pgest.simulation.study_file import Scenario, Study, digest
-from pgest.workers import map_tasks
 
 FORMAT_VERSION = 1
 
@@ -84,7 +84,7 @@ def summarize(study: Study, batches: list[Batch]) -> Json | None:
         "title": study.file.title,
         "study": study.file.model_dump(mode="json"),
         "versions": {"pgest": __version__},
-        "warnings": [_failure_warning(cell, study) for cell in cells if cell["failed"]],
+        **caveats.to_json(_failure_warning(cell, study) for cell in cells if cell["failed"]),
         "cells": cells,
     }
     return dict(to_plain(document))
@@ -100,11 +100,12 @@ def _run(study: Study, batch: Batch) -> bytes:
     return gzip.compress(json.dumps(to_plain(scores)).encode(), 1, mtime=0)
 
 
-def _failure_warning(cell: Json, study: Study) -> str:
+def _failure_warning(cell: Json, study: Study) -> caveats.Caveat:
     where = ", ".join(f"{key} {value}" for key, value in cell["labels"].items() if value != "")
-    return (
+    return caveats.Caveat(
+        "failed-replicates",
         f"{cell['failed']:,} of {study.file.replicates:,} replicates failed for {where}, and are "
-        f"left out of its measures. The commonest cause: {next(iter(cell['failures']))}"
+        f"left out of its measures. The commonest cause: {next(iter(cell['failures']))}",
     )
 
 

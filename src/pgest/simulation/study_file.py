@@ -13,9 +13,8 @@ import numpy as np
 from pydantic import Field
 
 from pgest.arrays import Json
+from pgest.engine.recipe import find_recipe
 from pgest.errors import InputError
-from pgest.inference.run import require_method
-from pgest.models.registry import find_model
 from pgest.simulation.designs import find_design
 from pgest.simulation.designs.base import Simulated
 from pgest.spec.base import Inference, Section, Spec
@@ -137,4 +136,4 @@ def _check(study: Study) -> None:
             for label, options in study.methods.items():
                 keys = {"methods" if k == "method" else k: v for k, v in options.items()}
                 for method in validate(Inference, keys, f"the method {label}").methods:
-                    require_method(method, find_model(spec.model), spec.model)
+                    find_recipe(spec, [method])

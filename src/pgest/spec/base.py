@@ -1,7 +1,7 @@
 """The keys that every model's spec has. Each model's own keys are in a subclass."""
 
 from itertools import chain
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -152,7 +152,24 @@ class Inference(Section):
     profiles: dict[str, dict[str, float | str]] = {}
 
 
+class DataNeeds(NamedTuple):
+    """What a model asks of the data. The code that reads data knows nothing else of a model."""
+
+    many_arms: bool = False
+    counts_steps: bool = False  # the length of a time step matters, even without lag()
+    whole_histories: bool = False  # a subject's rows are of use only up to the first one dropped
+    outcome_rows: Literal["auto", "every", "last"] = "every"
+    outcome_first: bool = False  # a row's outcome precedes its treatment and its dropout terms
+    first_treatment_only: bool = False  # only the time at which treatment starts counts
+    pairs_rows: bool = False  # each row meets the later ones, so blocks must be small
+    trials: int = 1  # of a binomial outcome, unless a column gives them
+
+
 class Spec(Section):
+    recipe: ClassVar[str]  # the model's `Recipe`, as "module:class"
+    # What pgest 0.1.0 did, for the keys that it lacked and whose default now differs.
+    first_release_keys: ClassVar[dict[str, str]] = {}
+
     data: Annotated[DataFile, _short_for("path", DataFile)] | None = None
     id: str | None = None
     time: Annotated[Time, _short_for("column", Time)] | None = None
@@ -198,7 +215,7 @@ class Spec(Section):
         if self.propensity.history is not None:
             return self.propensity.history
         is_default = self.propensity.covariates is None and not self.propensity.known
-        return is_default and self.needs_whole_histories()
+        return is_default and self.needs.whole_histories
 
     def idle_keys(self) -> dict[str, str]:
         """The keys that have no effect beside the others, each with the reason."""
@@ -215,27 +232,9 @@ class Spec(Section):
         named = {"weights": self.weights, "propensity.column": self.propensity.column}
         return {key: column for key, column in named.items() if column is not None}
 
-    def allows_many_arms(self) -> bool:
-        return False
-
-    def counts_steps(self) -> bool:
-        """Whether the length of a time step matters, even without lag()."""
-        return False
-
-    def needs_whole_histories(self) -> bool:
-        """Whether a subject's rows are of use only up to the first that is dropped."""
-        return False
-
-    def follows_initiation(self) -> bool:
-        """Whether only the first treatment counts, and a row's outcome precedes its treatment."""
-        return False
-
-    def outcome_rows(self) -> Literal["auto", "every", "last"]:
-        """Which of a subject's rows have an outcome."""
-        return "every"
-
-    def fixed_trials(self) -> int:
-        return 1
+    @property
+    def needs(self) -> DataNeeds:
+        return DataNeeds()
 
     def _refuse(self, *keys: str) -> None:
         for key in keys:

@@ -2,15 +2,14 @@
 
 from pydantic import BaseModel
 
+from pgest.caveats import warn
 from pgest.spec.base import Spec
 
 
-def idle_key_warnings(spec: Spec) -> list[str]:
-    return [
-        f"The key {key} has no effect {reason}, and was ignored."
-        for key, reason in spec.idle_keys().items()
-        if _was_chosen(spec, key)
-    ]
+def warn_of_idle_keys(spec: Spec) -> None:
+    for key, reason in spec.idle_keys().items():
+        if _was_chosen(spec, key):
+            warn("idle-key", f"The key {key} has no effect {reason}, and was ignored.")
 
 
 def _was_chosen(spec: Spec, key: str) -> bool:

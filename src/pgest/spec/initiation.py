@@ -4,10 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import Positive, Spec, one_or_more
+from pgest.spec.base import DataNeeds, Positive, Spec, one_or_more
 
 
 class InitiationSpec(Spec):
+    recipe = "pgest.models.initiation.recipe:Initiation"
     model: Literal["initiation"] = "initiation"
     family: Literal["gaussian"] = "gaussian"
     correlation: Literal["independence"] = "independence"
@@ -26,11 +27,11 @@ class InitiationSpec(Spec):
         modifiers = tuple(dict.fromkeys([*powers[: self.degree], *(self.modifiers or ())]))
         return {"modifiers": modifiers, "keep": ()}
 
-    def needs_whole_histories(self) -> bool:
-        return True
-
-    def follows_initiation(self) -> bool:
-        return True
+    @property
+    def needs(self) -> DataNeeds:
+        return DataNeeds(
+            whole_histories=True, outcome_first=True, first_treatment_only=True, pairs_rows=True
+        )
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

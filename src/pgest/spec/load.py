@@ -3,8 +3,8 @@
 import copy
 import os
 from collections.abc import Iterable, Mapping
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from pgest.arrays import Json
@@ -13,12 +13,13 @@ from pgest.spec.base import Spec
 from pgest.spec.validate import validate
 from pgest.spec.yaml_text import parse_yaml, read_yaml
 
+# The one list of the models. Each spec class names its recipe, and is imported only if it is used.
 SPECS = {
-    "snmm": ("snmm", "SnmmSpec"),
-    "rule": ("rule", "RuleSpec"),
-    "sparse-ipw": ("sparse_ipw", "SparseIpwSpec"),
-    "msm": ("msm", "MsmSpec"),
-    "initiation": ("initiation", "InitiationSpec"),
+    "snmm": "pgest.spec.snmm:SnmmSpec",
+    "rule": "pgest.spec.rule:RuleSpec",
+    "sparse-ipw": "pgest.spec.sparse_ipw:SparseIpwSpec",
+    "msm": "pgest.spec.msm:MsmSpec",
+    "initiation": "pgest.spec.initiation:InitiationSpec",
 }
 SHORT_FORMS = {"data": "path", "time": "column", "treatment": "column"}
 PROPENSITY_SOURCES = ("covariates", "column", "value", "columns", "values")
@@ -38,7 +39,7 @@ def load_spec(
         return validate(Spec, document, where)
     if overrides := list(overrides):
         document, where = apply_overrides(document, overrides), f"{where} with --set"
-    model = str(document.get("model", "snmm"))
+    model = str(document.get("model", Spec.model_fields["model"].default))
     for key in sorted(set(map(str, document)) - _keys(model)):
         if owners := [other for other in SPECS if key in _keys(other)]:
             raise InputError(
@@ -74,9 +75,7 @@ def spec_class(model: str) -> type[Spec]:
             f"There is no model called '{model}'.{suggest(model, SPECS)}",
             f"Set model to one of: {', '.join(SPECS)}.",
         )
-    module, name = SPECS[model]
-    cls: type[Spec] = getattr(import_module(f"pgest.spec.{module}"), name)
-    return cls
+    return resolve_name(SPECS[model])
 
 
 def apply_overrides(document: Json, overrides: Iterable[str]) -> Json:

@@ -4,10 +4,11 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import Spec, Terms
+from pgest.spec.base import DataNeeds, Spec, Terms
 
 
 class MsmSpec(Spec):
+    recipe = "pgest.models.msm.recipe:Msm"
     model: Literal["msm"] = "msm"
     correlation: Literal["independence"] = "independence"
     penalty: Literal["none"] = "none"
@@ -23,11 +24,9 @@ class MsmSpec(Spec):
         modifiers = self.modifiers or ()
         return {"modifiers": modifiers, "keep": (), "baseline": (*self.baseline, *modifiers)}
 
-    def needs_whole_histories(self) -> bool:
-        return True
-
-    def outcome_rows(self) -> Literal["auto", "every", "last"]:
-        return self.outcome_at
+    @property
+    def needs(self) -> DataNeeds:
+        return DataNeeds(whole_histories=True, outcome_rows=self.outcome_at)
 
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:

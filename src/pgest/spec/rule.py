@@ -12,6 +12,7 @@ class RuleGrid(Grid):
 
 
 class RuleSpec(PenalizedSpec):
+    recipe = "pgest.models.rule.recipe:Rule"
     model: Literal["rule"] = "rule"
     correlation: Literal["independence"] = "independence"
     estimand: Literal["overlap", "population"] = "overlap"

@@ -4,10 +4,11 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from pgest.spec.base import PenalizedSpec, Positive
+from pgest.spec.base import DataNeeds, PenalizedSpec, Positive
 
 
 class SnmmSpec(PenalizedSpec):
+    recipe = "pgest.models.snmm.recipe:Snmm"
     model: Literal["snmm"] = "snmm"
     family: Literal["gaussian"] = "gaussian"
     correlation: Literal["independence", "exchangeable", "ar1", "unstructured"] = "independence"
@@ -36,8 +37,9 @@ class SnmmSpec(PenalizedSpec):
             return "estimand: population"
         return next((key for key in ("censoring", "availability") if getattr(self, key)), None)
 
-    def counts_steps(self) -> bool:
-        return self.correlation in ("ar1", "unstructured")
+    @property
+    def needs(self) -> DataNeeds:
+        return DataNeeds(counts_steps=self.correlation in ("ar1", "unstructured"))
 
     @model_validator(mode="after")
     def _correlation_is_valid(self) -> Self:

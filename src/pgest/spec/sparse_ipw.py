@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import PenalizedSpec, Positive, Probability, Propensity
+from pgest.spec.base import DataNeeds, PenalizedSpec, Positive, Probability, Propensity
 
 CRITERIA = {
     "ipw": ("ipcp", "qicw", "bic"),
@@ -26,6 +26,8 @@ class ArmPropensity(Propensity):
 
 
 class SparseIpwSpec(PenalizedSpec):
+    recipe = "pgest.models.sparse_ipw.recipe:SparseIpw"
+    first_release_keys = {"penalize": "arms"}
     model: Literal["sparse-ipw"] = "sparse-ipw"
     correlation: Literal["independence"] = "independence"
     propensity: ArmPropensity = ArmPropensity()
@@ -83,11 +85,9 @@ class SparseIpwSpec(PenalizedSpec):
             idle["sigma2"] = "without family: gaussian"
         return idle
 
-    def allows_many_arms(self) -> bool:
-        return True
-
-    def fixed_trials(self) -> int:
-        return self.trials if isinstance(self.trials, int) else 1
+    @property
+    def needs(self) -> DataNeeds:
+        return DataNeeds(many_arms=True, trials=self.trials if isinstance(self.trials, int) else 1)
 
     def number_columns(self) -> dict[str, str]:
         given = self.propensity.columns or ()

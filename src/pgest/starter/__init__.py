@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from pgest.caveats import warn
 from pgest.data.files import Source, open_source
 from pgest.data.files.wide import ROW, WideSource
 from pgest.spec.base import DataFile, Time
@@ -13,11 +14,11 @@ from pgest.starter.text import spec_text
 
 
 def starter_spec(
-    file: DataFile, folder: Path, given: Mapping[str, str | None], warnings: list[str]
+    file: DataFile, folder: Path, given: Mapping[str, str | None]
 ) -> tuple[str, dict[str, str]]:
     """The text of a spec that will lie in `folder`, and the column that it gives each role."""
     named = {role: name for role, name in given.items() if name}
-    source = _open(file, list(named.values()), warnings)
+    source = _open(file, list(named.values()))
     columns = survey(source)
     is_panel = "time" in find_subjects(columns, {})
     if wide := {} if is_panel else guess_wide(columns, named):
@@ -26,9 +27,10 @@ def starter_spec(
         time = named.setdefault("time", spare)
         source = WideSource(source, Time(column=time))
         columns = survey(source)
-        warnings.append(
+        warn(
+            "wide-data",
             f"The columns of {', '.join(wide)} look like a wide panel, so the spec reads them as "
-            "one row for each visit, with data.wide."
+            "one row for each visit, with data.wide.",
         )
     roles = {role: source.resolve(name, f"--{role}") for role, name in named.items()}
     columns.pop(ROW, None)
@@ -38,9 +40,9 @@ def starter_spec(
     return spec_text(keys, columns, roles, [role for role in given if given[role]]), roles
 
 
-def _open(file: DataFile, expected: list[str], warnings: list[str]) -> Source:
-    source = open_source(file, warnings, expected)
+def _open(file: DataFile, expected: list[str]) -> Source:
+    source = open_source(file, expected)
     if not source.label_rows:
         return source
-    warnings.append(f"The spec skips {source.where(0)}, which holds labels or units.")
-    return open_source(file.model_copy(update={"skip_rows": source.label_rows}), [], expected)
+    warn("label-row-skipped", f"The spec skips {source.where(0)}, which holds labels or units.")
+    return open_source(file.model_copy(update={"skip_rows": source.label_rows}), expected)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
+from pgest.caveats import collected
 from pgest.data.column import Column, ranks, read_columns
 from pgest.data.doubts import no_answer_codes
 from pgest.data.files import Source
@@ -105,7 +106,8 @@ def _codes(values: Floats) -> Ints:
 
 def _reads_as_time(column: Column) -> bool:
     try:
-        read_times(column, Time(column=column.name), [])
+        with collected():
+            read_times(column, Time(column=column.name))
     except InputError:
         return False
     return True

@@ -111,6 +111,10 @@ class Design:
         transform[0] -= self.center / self.scale
         return transform
 
+    def raw_coefficients(self, standardized: Floats) -> dict[str, float]:
+        """Coefficients (p,) in the data's units, by column."""
+        return dict(zip(self.columns, (self.to_raw() @ standardized).tolist(), strict=True))
+
     def subset(self, terms: Sequence[int]) -> "Design":
         """The intercept and the terms at these positions, in this order."""
         edges = np.searchsorted(self.term_of_column, np.arange(len(self.coded) + 1)).tolist()

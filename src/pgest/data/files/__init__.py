@@ -14,21 +14,21 @@ __all__ = ["Source", "frame_source", "open_source"]
 
 
 def open_source(
-    file: DataFile, warnings: list[str], expected: Sequence[str] = (), first_release: bool = False
+    file: DataFile, expected: Sequence[str] = (), first_release: bool = False
 ) -> Source:
     """`expected` are names of columns, which help to find the header, the sheet or the table."""
-    kind, opener = unpack(file, _outer_kind(file), warnings)
+    kind, opener = unpack(file, _outer_kind(file))
     if kind == "text":
         from pgest.data.files.delimited import DelimitedSource
 
-        return DelimitedSource(file, opener, warnings, expected, first_release)
+        return DelimitedSource(file, opener, expected, first_release)
     if kind == "r":  # its reader unpacks by itself, so no copy is needed
         from pgest.data.files.r_data import read_r
 
         return read_r(file, opener, expected)
     copy = opener and Unpacked(file, opener)
     path = copy.path if copy else Path(file.path)
-    source = _open_binary(kind, file, path, warnings, expected, first_release)
+    source = _open_binary(kind, file, path, expected, first_release)
     source.first_release, source.copy = first_release, copy
     return source
 
@@ -55,14 +55,13 @@ def _open_binary(
     kind: str,
     file: DataFile,
     path: Path,
-    warnings: list[str],
     expected: Sequence[str],
     first_release: bool,
 ) -> Source:
     if kind == "parquet":
         from pgest.data.files.parquet import ParquetSource
 
-        return ParquetSource(file, path, warnings, first_release)
+        return ParquetSource(file, path, first_release)
     if kind == "feather":
         from pgest.data.files.feather import read_feather
 

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import csv
 
+from pgest.caveats import warn
 from pgest.data import numerals
 from pgest.data.files import formats
 from pgest.data.files.dialect import WINDOWS, find_dialect, find_encoding, records
@@ -30,12 +31,12 @@ class DelimitedSource(Source):
         self,
         file: DataFile,
         opener: Opener | None,
-        warnings: list[str],
         expected: Sequence[str],
         first_release: bool,
     ) -> None:
         super().__init__(file, ())
-        self._opener, self._warnings, self._quotes_seen = opener, warnings, False
+        self._opener = opener
+        self._quotes_seen = False
         self.first_release = first_release
         try:
             with self._open() as stream:
@@ -151,9 +152,10 @@ class DelimitedSource(Source):
         if found.strays:
             content = "".join(lines[:skipped] + found.lines).encode()
             self._opener, self._encoding = partial(io.BytesIO, content), "utf-8"
-            self._warnings.append(
+            warn(
+                "stray-quotes",
                 f"{self.name} has {len(found.strays):,} quotation marks that are not closed, first "
-                f"in line {skipped + found.strays[0] + 1:,}. They were read as plain text."
+                f"in line {skipped + found.strays[0] + 1:,}. They were read as plain text.",
             )
         return bool(found.strays)
 
@@ -207,9 +209,10 @@ class DelimitedSource(Source):
 
     def _assume_windows(self) -> None:
         self._encoding = WINDOWS
-        self._warnings.append(
+        warn(
+            "encoding-assumed",
             f"{self.name} is not UTF-8, and was read as Windows-1252. If accents look wrong, set "
-            "data.encoding."
+            "data.encoding.",
         )
 
     def _wrong_encoding(self) -> InputError:

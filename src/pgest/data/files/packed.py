@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from pgest.caveats import warn
 from pgest.data.files import formats
 from pgest.errors import InputError, some
 from pgest.spec.base import DataFile
@@ -26,7 +27,7 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOTES = (".md", ".pdf", ".doc", ".docx", ".html", ".htm", ".r", ".do", ".sas", ".sps", ".py")
 
 
-def unpack(file: DataFile, kind: str, warnings: list[str]) -> tuple[str, Opener | None]:
+def unpack(file: DataFile, kind: str) -> tuple[str, Opener | None]:
     """The kind of what is inside a file of this `kind`, and its opener if it is packed."""
     if kind not in (*STREAMS, "zip"):
         return kind, None
@@ -38,7 +39,7 @@ def unpack(file: DataFile, kind: str, warnings: list[str]) -> tuple[str, Opener 
                 names = archive.namelist()
             if _WORKBOOK_PARTS & set(names):
                 return "workbook", None
-            opener = partial(_open_member, file.path, _member(file, names, warnings))
+            opener = partial(_open_member, file.path, _member(file, names))
         with opener() as stream:
             inner = formats.kind_of(stream.read(formats.START), file.path)
     except (*UNREADABLE, RuntimeError) as error:  # the last is for a password
@@ -67,7 +68,7 @@ def _open_member(path: str, name: str) -> Any:
         return archive.open(name)  # the stream keeps the file open
 
 
-def _member(file: DataFile, names: list[str], warnings: list[str]) -> str:
+def _member(file: DataFile, names: list[str]) -> str:
     if "word/document.xml" in names:
         raise formats.not_read(file.path, "a Word document")
     paths = {name: PurePosixPath(name) for name in names if not name.endswith("/")}
@@ -82,7 +83,7 @@ def _member(file: DataFile, names: list[str], warnings: list[str]) -> str:
             f"Unpack it, or set data.member (for init, --member) to one of: {some(files, 12)}.",
         )
     if not file.member and (others := [name for name in files if name != found[0]]):
-        warnings.append(f"Of the zip archive, {found[0]} was read, and not {some(others)}.")
+        warn("files-not-read", f"Of the zip archive, {found[0]} was read, and not {some(others)}.")
     return found[0]
 
 

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pgest.caveats import warn
 from pgest.data.files.memory import joined
 from pgest.data.files.source import Source, file_sha256
 from pgest.errors import InputError, some
@@ -24,15 +25,13 @@ HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 class ParquetSource(Source):
     streamable = True
 
-    def __init__(
-        self, file: DataFile, path: Path, warnings: list[str], first_release: bool
-    ) -> None:
+    def __init__(self, file: DataFile, path: Path, first_release: bool) -> None:
         """`path` is where the bytes lie, which for a packed file is not the spec's."""
         self._root, self.first_release = path, first_release
         self._metadata = {}
         self._categorical: set[str] = set()
         names: dict[str, None] = {}
-        for path in self._find_files(warnings):
+        for path in self._find_files():
             with _reading(path):
                 self._metadata[path] = metadata = pq.read_metadata(path)
                 schema = metadata.schema.to_arrow_schema()
@@ -80,7 +79,7 @@ class ParquetSource(Source):
         )
         return hashlib.sha256("".join(lines).encode(errors="surrogateescape")).hexdigest()
 
-    def _find_files(self, warnings: list[str]) -> list[Path]:
+    def _find_files(self) -> list[Path]:
         if self._root.is_file():
             return [self._root]
         every = _visible_files(self._root, not self.first_release)
@@ -91,9 +90,10 @@ class ParquetSource(Source):
         ]
         kept = set(found)
         if found and (others := [path.name for path in every if path not in kept]):
-            warnings.append(
+            warn(
+                "files-not-read",
                 f"{len(others):,} files in '{self._root.name}' are not Parquet, and were not "
-                f"read: {some(others)}."
+                f"read: {some(others)}.",
             )
         if not found:
             raise InputError(

@@ -6,15 +6,14 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Floats, Json
+from pgest.caveats import warn
+from pgest.data.problem import Problem
 from pgest.data.sample import Block
-from pgest.errors import EstimationError
-from pgest.models import diagnostics
-from pgest.models.base import Problem
-from pgest.models.initiation.pairs import InitiationEquations, starts_treatment
-from pgest.models.nuisance import Nuisance
-from pgest.models.nuisance_checks import check_nuisance
-from pgest.models.score_test import score_test
-from pgest.models.system import System
+from pgest.engine import diagnostics
+from pgest.engine.score_test import added_terms_p
+from pgest.engine.system import System
+from pgest.models.initiation.equation import InitiationEquations, starts_treatment
+from pgest.nuisance.checks import check_nuisance
 from pgest.numerics.linalg import DEPENDENCE, independent_columns
 from pgest.spec.initiation import InitiationSpec
 from pgest.subjects import positions, subject_sums
@@ -26,75 +25,63 @@ MARKEDLY = 1.3  # times as large
 LONG_WAIT = 1.5  # times the usual one
 
 
-def diagnose(
-    problem: Problem[InitiationSpec], system: System, starters: int, gap: float, warnings: list[str]
-) -> Json:
+def diagnose(problem: Problem[InitiationSpec], system: System, starters: int, gap: float) -> Json:
     """`gap` is the usual wait between two visits."""
     sample, equations = problem.sample, system.equations
     assert isinstance(equations, InitiationEquations)
     if starters < FEW_STARTS * system.n_effects:
-        warnings.append(
+        warn(
+            "few-subjects",
             f"Only {starters} subjects start treatment, for {system.n_effects} effect terms, so "
-            "read the intervals with caution, or lower degree."
+            "read the intervals with caution, or lower degree.",
         )
-    found = check_nuisance(problem, equations.nuisance, warnings, starts_treatment)
-    _judge_unseen_starts(problem, equations, gap, warnings)
-    _judge_visit_times(problem, equations, gap, warnings)
+    found = check_nuisance(problem, equations.nuisance, starts_treatment)
+    _judge_unseen_starts(problem, equations, gap)
+    _judge_visit_times(problem, equations, gap)
     found["form_test"] = p_value = _curvature_p_value(system, equations)
     if p_value is not None and p_value < MISFIT:
-        warnings.append(
+        warn(
+            "effect-form",
             f"The effect is not proportional to the time since the start (p = {p_value:.2g}). The "
             "estimates are then biased, and can make a later start look better or worse than it "
-            "is. Set a horizon over which the effect grows evenly; the shortest always does."
+            "is. Set a horizon over which the effect grows evenly; the shortest always does.",
         )
     # A small chance of starting at any one visit is usual, and no lack of overlap.
-    sums = sample.total(partial(_balance, equations.nuisance))
-    return found | sums.judge(sample.designs["covariates"].columns, 1.0, warnings)
-
-
-def _balance(nuisance: Nuisance, block: Block) -> diagnostics.WeightSums:
-    (treated, base), rows = starts_treatment(block), nuisance.at(block)
-    x, p, base = block.matrix("covariates"), rows.probability, base * ~rows.undecided
-    return diagnostics.WeightSums.of(x, treated, p, base, base * np.abs(treated - p))
+    sums = sample.total(partial(diagnostics.overlap_sums, equations.nuisance, starts_treatment))
+    return found | sums.judge(sample.designs["covariates"].columns, 1.0)
 
 
 def _curvature_p_value(system: System, equations: InitiationEquations) -> float | None:
     """A score test of d² in the blip. None if the durations are too few to tell."""
     k, curved = system.n_effects, replace(equations, curved=True)
-    jacobian, right, gram = system.sample.total(curved.products)
+    *_, gram = system.sample.total(curved.products)
     if not independent_columns(gram).all():
         return None
-    theta = np.insert(system.theta, k, 0)
-    tested = np.arange(len(theta)) == k
-    known = (right - jacobian @ theta, jacobian)
-    wider = System(system.sample, curved, theta, k + 1, ~tested, tested, True, known=known)
-    try:
-        return score_test(wider, tested, "stacked").p_value
-    except EstimationError:
-        return None
+    return added_terms_p(
+        system.sample, curved, system.theta, np.arange(len(gram)) == k, linear=True
+    )
 
 
 def _judge_unseen_starts(
-    problem: Problem[InitiationSpec],
-    equations: InitiationEquations,
-    gap: float,
-    warnings: list[str],
+    problem: Problem[InitiationSpec], equations: InitiationEquations, gap: float
 ) -> None:
     """Starts that came before the row which first shows them make that row's share too large."""
     sample = problem.sample
     earliest = min(sample.total(lambda block: [equations.times(block).min()]))
     on_time, late, usual, waited = sample.total(partial(_starts_by_row, equations, earliest, gap))
     if _is_higher(late, usual) and (_is_higher(late, on_time) or on_time[0] < FEW_STARTS):
-        warnings.append(
+        warn(
+            "unseen-starts",
             f"{late[1]:,} of the {late[0]:,} subjects who enter late are treated on their first "
             "row, more than start at other visits. They are taken to start there. If some had "
-            "started before, that biases the estimates: leave those subjects out."
+            "started before, that biases the estimates: leave those subjects out.",
         )
     if _is_higher(waited, usual):
-        warnings.append(
+        warn(
+            "unseen-starts",
             f"Starts are more common after a skipped visit, where {waited[1]:,} are first seen. "
             "They are taken to start at that row. If some had started in the gap, that biases the "
-            "estimates: end such subjects' follow-up before the gap, with censoring."
+            "estimates: end such subjects' follow-up before the gap, with censoring.",
         )
 
 
@@ -125,18 +112,16 @@ def _is_higher(first: Floats, second: Floats) -> bool:
 
 
 def _judge_visit_times(
-    problem: Problem[InitiationSpec],
-    equations: InitiationEquations,
-    gap: float,
-    warnings: list[str],
+    problem: Problem[InitiationSpec], equations: InitiationEquations, gap: float
 ) -> None:
     """A test of Σ (A − π)·(the wait for the next visit) = 0, over the chances to start."""
     total, squares = problem.sample.total(partial(_wait_scores, equations, gap))
     if squares > DEPENDENCE and abs(total) > BEYOND_CHANCE * np.sqrt(squares):
-        warnings.append(
+        warn(
+            "follow-up-differs",
             f"Those who start are seen again {'later' if total > 0 else 'sooner'} than those who "
             "wait. The model needs visits whose timing does not depend on treatment, so the "
-            "estimate now rests on the outcome model. Keep the visits of a common schedule."
+            "estimate now rests on the outcome model. Keep the visits of a common schedule.",
         )
 
 

@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Floats
+from pgest.caveats import warn
+from pgest.data.problem import Problem
 from pgest.data.sample import Block
+from pgest.engine.targets import Target
 from pgest.errors import some
-from pgest.models.base import Problem
-from pgest.models.initiation.pairs import starts_treatment
-from pgest.models.targets import Target
+from pgest.models.initiation.equation import starts_treatment
 from pgest.spec.initiation import InitiationSpec
 from pgest.terms.design import Design
 from pgest.terms.evaluate import Evaluator
@@ -20,11 +21,9 @@ SHOWN_STARTS = 5
 NEAREST_ROWS = 50  # at the least, over which the other modifiers are averaged
 
 
-def by_start(
-    problem: Problem[InitiationSpec], duration: float, warnings: list[str]
-) -> list[Target]:
+def by_start(problem: Problem[InitiationSpec], duration: float) -> list[Target]:
     """The other modifiers are at their mean over those still untreated at about that time."""
-    spec, sample, column = problem.spec, problem.sample, problem.summary["columns"]["time"]
+    spec, sample, column = problem.spec, problem.sample, problem.summary.columns["time"]
     if not spec.degree or not problem.is_fresh:
         return []
     at_risk, started = map(np.concatenate, sample.total(partial(_times, column)))
@@ -32,9 +31,10 @@ def by_start(
     starts = list(dict.fromkeys(spec.starts or quantiles.tolist()))
     slack = 0.05 * np.ptp(at_risk)
     if far := [f"{t:g}" for t in starts if not started.min() - slack <= t <= started.max() + slack]:
-        warnings.append(
+        warn(
+            "extrapolation",
             f"Nobody starts treatment near {column} = {some(far)}, which is outside the observed "
-            "starts, so the effect there is an extrapolation of the polynomial. Change starts."
+            "starts, so the effect there is an extrapolation of the polynomial. Change starts.",
         )
     distances = np.abs(at_risk - np.array(starts)[:, None])
     nearest = min(NEAREST_ROWS, len(at_risk)) - 1

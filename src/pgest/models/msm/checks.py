@@ -1,4 +1,4 @@
-"""The weights' diagnostics, and a test of the form in which treatment enters the model."""
+"""What the marginal model assumes, put to the data: its weights, its trends and its form."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,16 +7,17 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Floats, Json
+from pgest.caveats import warn
+from pgest.data.problem import Problem
 from pgest.data.sample import Block, Sample
+from pgest.engine import diagnostics
+from pgest.engine.score_test import added_terms_p
 from pgest.errors import EstimationError, some
-from pgest.models import diagnostics
-from pgest.models.base import Problem
-from pgest.models.msm.rows import FORMS, MsmEquations
-from pgest.models.msm.weights import Weighting, WeightRows, at_risk, baseline
-from pgest.models.nuisance_checks import check_nuisance
-from pgest.models.schedule import last_treatment
-from pgest.models.score_test import score_test
-from pgest.models.system import System
+from pgest.models.msm.equation import FORMS, MsmEquations
+from pgest.models.msm.trend import Trend
+from pgest.nuisance.checks import check_nuisance
+from pgest.nuisance.cumulative import Weighting, WeightRows, at_risk, baseline
+from pgest.nuisance.schedule import CLOCKS, last_treatment
 from pgest.numerics.linalg import independent_columns
 from pgest.spec.msm import MsmSpec
 
@@ -27,38 +28,36 @@ FORM_NAMES = {
     "current": "the current treatment",
     "ever": "having ever been treated",
 }
+WORTH_ADDING = 0.05
 
 
-def diagnose(problem: Problem[MsmSpec], weighting: Weighting, warnings: list[str]) -> Json:
-    sample, designs = problem.sample, problem.sample.designs
-    found = check_nuisance(problem, weighting.nuisance, warnings, at_risk(weighting.stops))
+def diagnose(problem: Problem[MsmSpec], weighting: Weighting) -> Json:
+    """The nuisance models' checks, balance, and the spread of the weights."""
+    sample, designs = problem.sample, problem.designs
+    found = check_nuisance(problem, weighting.nuisance, at_risk(weighting.stops))
     balance, moves = sample.total(partial(_block_sums, weighting))
-    found |= balance.judge(
-        designs["covariates"].columns, diagnostics.UNDER_INVERSE_WEIGHTS, warnings
-    )
+    found |= balance.judge(designs["covariates"].columns, diagnostics.UNDER_INVERSE_WEIGHTS)
     if moving := [designs["baseline"].columns[j] for j in np.flatnonzero(moves)]:
-        warnings.append(
+        warn(
+            "baseline-varies",
             f"The baseline term or modifier {some(moving)} changes within subjects. Only its value "
-            "on a subject's first row is used."
+            "on a subject's first row is used.",
         )
     weights = weighting.gather(sample)
     effective = weights.sum() ** 2 / (weights @ weights)
     if effective < LEAST_EFFECTIVE * len(weights):
-        warnings.append(
+        warn(
+            "uneven-weights",
             f"The weights are very uneven: {len(weights):,} rows count as {effective:,.0f}, so the "
-            "intervals may be too narrow. Consider truncate: 0.01, or a shorter follow-up."
+            "intervals may be too narrow. Consider truncate: 0.01, or a shorter follow-up.",
         )
-    diagnostics.warn_of_few_subjects(sample.n_subjects, len(designs["modifiers"].columns), warnings)
+    diagnostics.warn_of_few_subjects(problem)
     summary = {"mean": weights.mean(), "min": weights.min(), "max": weights.max()}
     return found | {"weights": summary | {"effective_sample_size": effective}}
 
 
 def check_form(
-    sample: Sample,
-    equations: MsmEquations,
-    theta: Floats,
-    solve: Callable[[MsmEquations], Floats],
-    warnings: list[str],
+    sample: Sample, equations: MsmEquations, theta: Floats, solve: Callable[[MsmEquations], Floats]
 ) -> Json:
     """Whether the other summaries of the treatments add to the model's; and if so, which fits."""
     p_value = _form_p_value(sample, equations, theta)
@@ -68,10 +67,11 @@ def check_form(
         remedy = "No other effect_of fits either, so read it as a summary."
         if fitting:
             remedy = f"The data agree with {' or '.join(fitting)}."
-        warnings.append(
+        warn(
+            "effect-form",
             f"The outcome does not depend on treatment through {FORM_NAMES[equations.form]} alone "
             f"(p = {p_value:.2g}), so the estimate is not the effect that it is said to be. "
-            f"{remedy}"
+            f"{remedy}",
         )
     return {"form_test": p_value}
 
@@ -92,13 +92,9 @@ def _form_p_value(sample: Sample, equations: MsmEquations, theta: Floats) -> flo
     information = sample.total(partial(wider.curvature, at)).information
     if not (new := independent_columns(information)[len(theta) :]).any():
         return None
-    wider, at = replace(equations, rivals=tuple(rivals[new])), at[: len(theta) + new.sum()]
-    tested = np.arange(len(at)) >= len(theta)
-    system = System(sample, wider, at, len(at), ~tested, tested, equations.family == "gaussian")
-    try:
-        return score_test(system, tested, "stacked").p_value
-    except EstimationError:
-        return None
+    wider = replace(equations, rivals=tuple(rivals[new]))
+    added = np.arange(len(theta) + new.sum()) >= len(theta)
+    return added_terms_p(sample, wider, theta, added, equations.family == "gaussian")
 
 
 def _block_sums(weighting: Weighting, block: Block) -> tuple[diagnostics.WeightSums, Floats]:
@@ -113,3 +109,50 @@ def _block_sums(weighting: Weighting, block: Block) -> tuple[diagnostics.WeightS
     # A stand-in on a dropout's row is no change.
     recorded = block.panel.roles.get("recorded", np.ones(len(base)))
     return balance, recorded @ (block.matrix("baseline") != baseline(block, "baseline"))
+
+
+def with_periods(problem: Problem[MsmSpec], equations: MsmEquations) -> MsmEquations:
+    """If treatment is impossible or certain in some periods, no weight can balance the period."""
+    closed = equations.weighting.nuisance.treatment_times.closed
+    if equations.trend.degree == 0 or not any(cell.clock == CLOCKS[1] for cell in closed):
+        return equations
+    periods = sorted(problem.sample.total(_periods))
+    return _widened(problem.sample, equations, replace(equations.trend, periods=periods))
+
+
+def with_own_trends(
+    problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats
+) -> MsmEquations:
+    """A modifier's drift over time looks like modification, since treatment adds up over time.
+
+    `theta` solves the equations without such trends. Under `auto` a score test decides.
+    """
+    sample, wanted = problem.sample, problem.spec.modifier_trends
+    names = sample.designs["modifiers"].columns[1:]
+    if problem.first_release or not (wanted and names and len(equations.trend.visits) > 1):
+        return equations
+    wider = _widened(sample, equations, replace(equations.trend, own=names))
+    added = len(wider.trend.names) - len(equations.trend.names)
+    if wanted is True or not added:
+        return wider if added else equations
+    tested = np.arange(len(theta) + added) >= len(theta)
+    p_value = added_terms_p(sample, wider, theta, tested, equations.family == "gaussian")
+    # Too few subjects to test them are too few to fit them.
+    return wider if p_value is not None and p_value < WORTH_ADDING else equations
+
+
+def _periods(block: Block) -> dict[int, int]:
+    return dict.fromkeys(np.unique(block.steps[np.isfinite(block.outcome)]).tolist(), 1)
+
+
+def _widened(sample: Sample, equations: MsmEquations, trend: Trend) -> MsmEquations:
+    """With the `trend`, less those of its new columns that add nothing to the untreated course."""
+    k, trend = len(sample.designs["modifiers"].columns), replace(trend, spare=())
+    gram = sample.total(partial(_gram, replace(equations, trend=trend)))
+    kept = independent_columns(gram[k:, k:])[-len(trend.names) :]
+    return replace(equations, trend=replace(trend, spare=np.flatnonzero(~kept).tolist()))
+
+
+def _gram(equations: MsmEquations, block: Block) -> Floats:
+    x = equations.design(block)
+    return equations.curvature(np.zeros(x.shape[1]), block).information

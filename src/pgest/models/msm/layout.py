@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pgest.arrays import Floats
+from pgest.caveats import warn
+from pgest.data.problem import Problem
 from pgest.data.sample import Block
 from pgest.errors import InputError
-from pgest.models.base import Problem
 from pgest.models.msm.trend import visit_numbers
-from pgest.models.schedule import on_clock
+from pgest.nuisance.schedule import on_clock
 from pgest.spec.msm import MsmSpec
 from pgest.subjects import count_subjects, positions, running_sums
 
@@ -23,7 +24,7 @@ BEYOND_CHANCE = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
-class Rows:
+class Outcomes:
     """Of the outcomes that count:
 
     visits     the visits that have any
@@ -46,10 +47,10 @@ class Rows:
     skipping: int
 
     @classmethod
-    def of(cls, problem: Problem[MsmSpec]) -> "Rows":
+    def of(cls, problem: Problem[MsmSpec]) -> "Outcomes":
         found = problem.sample.total(partial(_survey, not problem.first_release))
         events, modifiers = found["events"], found["modifiers"]
-        if problem.summary["occasions"]["max"] > 1:
+        if problem.summary.is_panel:
             # A long panel may have no untreated history, which a model in the dose does not need.
             events = events + ~events.any(axis=1, keepdims=True)
         family, empty = problem.spec.family, []
@@ -100,7 +101,7 @@ def _survey(by_time: bool, block: Block) -> dict[str, Any]:
 
 def _count_skipping(problem: Problem[MsmSpec], on_grid: int) -> int:
     """Irregular visits have no grid of steps, but may keep near a schedule all the same."""
-    time = problem.summary["time"]
+    time = problem.summary.time
     if not time or time["unit"] != "visit" or problem.first_release:
         return on_grid
     waits = np.concatenate([np.zeros(0), *problem.sample.total(_waits)])
@@ -124,27 +125,29 @@ def _count_waiting(longest: float, block: Block) -> int:
     return count_subjects(late & (positions(block.starts) > 0), block.starts)
 
 
-def judge_layout(problem: Problem[MsmSpec], rows: Rows, warnings: list[str]) -> None:
+def judge_layout(problem: Problem[MsmSpec], rows: Outcomes) -> None:
     spec = problem.spec
-    if problem.summary["occasions"]["max"] == 1 or not problem.is_fresh:
+    if not problem.summary.is_panel or not problem.is_fresh:
         return
     if rows.skipping and spec.effect_of != "current":
-        warnings.append(
+        warn(
+            "skipped-visits",
             f"{rows.skipping:,} subjects skip a visit, and count as untreated there. If treatment "
-            "went on at skipped visits, the effect of each treated visit is overstated."
+            "went on at skipped visits, the effect of each treated visit is overstated.",
         )
-    if problem.summary["final_outcome"]:
-        _judge_final_outcome(spec, rows, warnings)
+    if problem.summary.final_outcome:
+        _judge_final_outcome(spec, rows)
     elif rows.end_at_event and spec.effect_of == "cumulative":
-        warnings.append(
+        warn(
+            "survival-data",
             "Each subject's follow-up ends at the event, so these are survival data, and the model "
             f"is one of the hazard. '{spec.treatment.column}' is the effect of each treated visit "
             "so far, which is not the hazard ratio of being on treatment. For that, set effect_of: "
-            "current, with family: poisson or binomial."
+            "current, with family: poisson or binomial.",
         )
 
 
-def _judge_final_outcome(spec: MsmSpec, rows: Rows, warnings: list[str]) -> None:
+def _judge_final_outcome(spec: MsmSpec, rows: Outcomes) -> None:
     visits, table = np.array(list(rows.ends)), np.array(list(rows.ends.values()))
     total = table[:, 0].sum()
     if rows.is_binary and spec.outcome_at == "auto" and len(visits) > 1 and table.sum(axis=0).all():
@@ -160,8 +163,9 @@ def _judge_final_outcome(spec: MsmSpec, rows: Rows, warnings: list[str]) -> None
                 "current. If it really is measured after follow-up, set outcome_at: last.",
             )
     if table[:, 0].max() < (1 - UNEQUAL) * total:
-        warnings.append(
+        warn(
+            "follow-up-differs",
             f"The final outcome comes after {visits.min() + 1} to {visits.max() + 1} visits. The "
             "model compares subjects with the same follow-up, which is biased if follow-up ends at "
-            "the event, or depends on treatment in any other way."
+            "the event, or depends on treatment in any other way.",
         )

@@ -7,8 +7,8 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.data.sample import Block
-from pgest.models.msm.weights import baseline
-from pgest.models.schedule import on_clock
+from pgest.nuisance.cumulative import baseline
+from pgest.nuisance.schedule import on_clock
 from pgest.subjects import positions
 
 MOST_CATEGORIES = 12

@@ -1,26 +1,43 @@
 """What a marginal structural model has taken the data to mean, in plain words."""
 
 from pgest.arrays import Json
+from pgest.data.problem import Problem
+from pgest.engine.record import FitRecord
+from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT
+from pgest.engine.wording import (
+    LOK,
+    Wording,
+    arms_phrase,
+    population_phrase,
+    scale_phrase,
+    schedule_notes,
+)
 from pgest.errors import some
-from pgest.models.base import Problem
-from pgest.models.msm.layout import Rows
-from pgest.models.msm.trend import Trend
-from pgest.models.msm.weights import Weighting
-from pgest.models.targets import AVERAGE_EFFECT, POPULATION_EFFECT
-from pgest.models.wording import arms_phrase, population_phrase, scale_phrase
+from pgest.models.msm.equation import MsmEquations
+from pgest.models.msm.layout import Outcomes
 from pgest.spec.msm import MsmSpec
 
 
-def describe(spec: MsmSpec) -> str:
-    link = {"gaussian": "Linear", "poisson": "Log-linear", "binomial": "Logistic"}[spec.family]
-    weights = "stabilised " * spec.stabilize + "inverse probability weights"
-    return f"{link} marginal structural model, by {weights}"
+def for_report(spec: MsmSpec, fit: FitRecord) -> Wording:
+    kind = "stabilised inverse" if spec.stabilize else "inverse"
+    forms = {"current": " of the current treatment", "ever": " of having ever been treated"}
+    model = f"{spec.family} marginal structural model{forms.get(spec.effect_of, '')}"
+    method = f"We fitted a {model} with {kind} probability of treatment weights"
+    if spec.truncate:
+        method += f", truncated at the outer {100 * spec.truncate:.10g}% on each side"
+    words = Wording(method, LOK, held_fixed="baseline")
+    if fit.document.get("hazard"):
+        words = words._replace(risk_set="at a visit, among those with no event before it")
+    if not fit.data.is_panel:
+        return words
+    each_visit = f"each visit with {spec.treatment.column} = {fit.data.treatment.arms[1]}"
+    return words._replace(cause=fit.document.get("cause", each_visit))
 
 
 def cause(problem: Problem[MsmSpec]) -> str:
     """What the treatment's term is the effect of."""
     treated = f"{problem.spec.treatment.column} = {problem.sample.arms[1]}"
-    if problem.summary["occasions"]["max"] == 1:
+    if not problem.summary.is_panel:
         return arms_phrase(problem)
     return {
         "cumulative": f"each visit with {treated} so far",
@@ -29,11 +46,11 @@ def cause(problem: Problem[MsmSpec]) -> str:
     }[problem.spec.effect_of]
 
 
-def estimand(problem: Problem[MsmSpec], rows: Rows, has_population_row: bool) -> str:
-    spec, designs = problem.spec, problem.sample.designs
-    if problem.summary["occasions"]["max"] == 1:
+def estimand(problem: Problem[MsmSpec], rows: Outcomes, has_population_row: bool) -> str:
+    spec, designs = problem.spec, problem.designs
+    if not problem.summary.is_panel:
         outcome = ""
-    elif problem.summary["final_outcome"]:
+    elif problem.summary.final_outcome:
         outcome = " on the final outcome"
     elif rows.end_at_event:
         outcome = " on the hazard, which is a visit's risk among those with no event before it"
@@ -55,8 +72,9 @@ def estimand(problem: Problem[MsmSpec], rows: Rows, has_population_row: bool) ->
 
 
 def notes(
-    problem: Problem[MsmSpec], weighting: Weighting, weights: Json, long_tail: bool
+    problem: Problem[MsmSpec], equations: MsmEquations, weights: Json, long_tail: bool
 ) -> list[str]:
+    weighting, trend = equations.weighting, equations.trend
     said = [
         f"Weights: mean {weights['mean']:.3g}, from {weights['min']:.3g} to {weights['max']:.3g}; "
         f"effective sample size {weights['effective_sample_size']:,.0f}."
@@ -66,13 +84,8 @@ def notes(
             "The weights have a long tail. The default intervals allow for that by counting on "
             "fewer subjects than the sample suggests."
         )
-    if problem.summary["occasions"]["max"] > 1 and not weighting.stops:
+    if problem.summary.is_panel and not weighting.stops:
         said.append("Treatment never stops, so the propensity model is that of starting it.")
-    return said
-
-
-def trend_notes(trend: Trend) -> list[str]:
-    said = []
     if trend.empty:
         visits = some([str(visit + 1) for visit in trend.empty])
         said.append(f"The outcome is the same for all at visit {visits}, which compares nothing.")
@@ -83,4 +96,4 @@ def trend_notes(trend: Trend) -> list[str]:
         )
     if trend.own:
         said.append("The marginal model gives each modifier a quadratic trend of its own.")
-    return said
+    return said + schedule_notes(problem, weighting.nuisance)

@@ -10,7 +10,8 @@ from typing import Literal
 import numpy as np
 
 from pgest.arrays import Bools, Floats
-from pgest.models.rule.rows import RuleRows
+from pgest.caveats import warn
+from pgest.models.rule.equation import RuleRows
 from pgest.numerics.distributions import chi_square_p
 from pgest.numerics.linalg import DEPENDENCE
 from pgest.spec.rule import RuleSpec
@@ -39,29 +40,32 @@ def note(spec: RuleSpec) -> str:
     )
 
 
-def warn_of_follow_up(spec: RuleSpec, rows: RuleRows, warnings: list[str]) -> None:
+def warn_of_follow_up(spec: RuleSpec, rows: RuleRows) -> None:
     """Say when the weights in use do not suit the follow-up."""
     if not spec.exposure:
         return
     used = rows.base > 0
     if spec.exposure_weights == "equal":
         if not _has_repeats(rows):
-            warnings.append(
+            warn(
+                "exposure-weights",
                 f"No count of '{spec.outcome}' is above 1. If the event ends follow-up, "
-                "exposure_weights: equal is biased; set exposure_weights: time."
+                "exposure_weights: equal is biased; set exposure_weights: time.",
             )
     elif _has_repeats(rows):
         if follow_up_p(rows, used) < LEVEL:
-            warnings.append(
+            warn(
+                "follow-up-differs",
                 f"Follow-up ('{spec.exposure}') differs by arm, so under exposure_weights: time "
                 "the estimate rests on the outcome model. Unless the events end follow-up, set "
-                "exposure_weights: equal."
+                "exposure_weights: equal.",
             )
     elif follow_up_p(rows, used & (rows.block.outcome == 0)) < LEVEL:
-        warnings.append(
+        warn(
+            "follow-up-differs",
             f"Among those with no event, follow-up ('{spec.exposure}') differs by arm. The "
             "estimate then rests on the outcome model, and a right propensity does not protect "
-            "it. Give the covariates flexible terms, or cut follow-up at a common time."
+            "it. Give the covariates flexible terms, or cut follow-up at a common time.",
         )
 
 

@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from pgest.arrays import Floats
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.data.sample import Block
 from pgest.errors import EstimationError
-from pgest.models.base import Problem
-from pgest.models.logistic import Logistic, fit_logistic
-from pgest.models.nuisance import PROPENSITY_REMEDY, Nuisance, treated_when_available
-from pgest.models.rule.rows import treated_given_outcome
-from pgest.models.schedule import Decisions, Response
+from pgest.nuisance.logistic import Logistic, fit_logistic
+from pgest.nuisance.schedule import Decisions, Response
+from pgest.nuisance.two_arms import PROPENSITY_REMEDY, Nuisance, treated_when_available
 from pgest.spec.rule import RuleSpec
 
 RIDGE = 1.0
@@ -18,9 +20,15 @@ ROWS_PER_TERM = 10  # in the smaller arm
 NEARLY_ALL = 0.75
 
 
+def _treated_given_outcome(outcome: int, block: Block) -> tuple[Floats, Floats]:
+    treatment, weights = treated_when_available(block)
+    return treatment, weights * (block.outcome == outcome)
+
+
 def treatment_model(spec: RuleSpec, given: int) -> Response:
+    """The rows that the rule's own propensity model describes."""
     if spec.models_treatment_without_event:
-        return partial(treated_given_outcome, given)
+        return partial(_treated_given_outcome, given)
     return treated_when_available
 
 
@@ -39,9 +47,7 @@ def outcome_to_give(problem: Problem[RuleSpec]) -> int:
     return int(are_few and block.outcome.mean() > NEARLY_ALL)
 
 
-def among_outcome(
-    problem: Problem[RuleSpec], nuisance: Nuisance, given: int, warnings: list[str]
-) -> Nuisance:
+def among_outcome(problem: Problem[RuleSpec], nuisance: Nuisance, given: int) -> Nuisance:
     """Fit the propensity of all rows again, on those with the `given` outcome.
 
     The rows that are set aside stay those of the first fit. To set more aside, where only the rows
@@ -58,9 +64,10 @@ def among_outcome(
             return replace(nuisance, propensity=model)
     except EstimationError:
         pass  # the fit to all rows stood, so these rows are just too few, which a ridge mends
-    warnings.append(
+    warn(
+        "nuisance-ridge",
         f"Among those with {problem.spec.outcome} = {given}, some terms predict treatment "
         "perfectly. The propensity model there has a ridge, so the estimate leans on the outcome "
-        "model. Compare it with that of estimand: population."
+        "model. Compare it with that of estimand: population.",
     )
     return replace(nuisance, propensity=fit(RIDGE, whole.extras, whole.directions))

@@ -2,32 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
-from pgest.models.grid import make_grid
+from pgest.arrays import Floats
+from pgest.engine.selection import Path, make_grid
 from pgest.models.rule.setup import Setup
 from pgest.models.rule.solve import ROUNDS
-from pgest.numerics.penalized_glm import PenalizedLikelihood, Solution
+from pgest.numerics.penalized_glm import Maximum, PenalizedLikelihood
 from pgest.numerics.penalties import PENALTIES
-from pgest.progress import track
-
-
-class Path(NamedTuple):
-    """One row for each λ, largest first. θ (L, p) is NaN where the fit has not converged."""
-
-    lambdas: Floats
-    theta: Floats
-
-    @property
-    def converged(self) -> Bools:
-        return np.isfinite(self.theta[:, 0])
 
 
 @dataclass(frozen=True)
-class Penalty:
+class GlmSolver:
     """`likelihood` is in the setup's coordinates γ.
 
     `total` is the sum of the weights at the initial estimate, which divides the equations.
@@ -38,9 +25,9 @@ class Penalty:
     total: float
 
     @classmethod
-    def of(cls, setup: Setup) -> "Penalty":
+    def of(cls, setup: Setup) -> "GlmSolver":
         spec, layout, coordinates = setup.problem.spec, setup.layout, setup.coordinates
-        free_design = setup.problem.sample.designs["covariates"]
+        free_design = setup.problem.designs["covariates"]
         groups = coordinates.groups
         # In raw units the penalty is on b/s, for a column's standardized coefficient b.
         scale = np.concatenate([free_design.scale[layout.blip], free_design.scale])
@@ -58,7 +45,7 @@ class Penalty:
         likelihood = PenalizedLikelihood(evaluate, derivative, groups, factors, setup.unit)
         return cls(setup, likelihood, float(weights.sum()))
 
-    def null(self) -> Solution:
+    def null(self) -> Maximum:
         """The fit without any penalized term."""
         setup, free = self.setup, ~self.setup.penalized
         theta = setup.solver.glm(setup.rows.weights(setup.initial), np.zeros(len(free)), free)
@@ -73,16 +60,18 @@ class Penalty:
             if not isinstance(setup.problem.spec.lambda_, tuple):
                 most_terms = setup.most_terms
         gamma = np.full((len(lambdas), len(here.beta)), np.nan)
-        for j in track(range(len(lambdas)), len(lambdas), "λ path"):
-            with np.errstate(all="ignore"):
-                if (found := self.likelihood.solve(lambdas[j], here)) is not None:
-                    here = found
+        for j, found in enumerate(self.likelihood.path(lambdas, here)):
+            if found is not None:
+                here = found
+                with np.errstate(all="ignore"):
                     gamma[j] = self._finish(lambdas[j], found)
             if np.count_nonzero(here.beta) > most_terms:
                 break
-        return Path(lambdas[: j + 1], gamma[: j + 1] @ setup.coordinates.to_theta.T + 0.0)
+        lambdas = lambdas[: j + 1]
+        theta = gamma[: j + 1] @ setup.coordinates.to_theta.T + 0.0
+        return Path(lambdas, theta, (theta != 0) | ~setup.penalized | (lambdas == 0)[:, None])
 
-    def _finish(self, lam: float, solution: Solution) -> Floats | float:
+    def _finish(self, lam: float, solution: Maximum) -> Floats | float:
         """Free the main term of any modifier that lacks it, and weight again if asked to."""
         likelihood, setup = self.likelihood, self.setup
         k, own = setup.layout.k, setup.layout.k + setup.layout.blip

@@ -1,18 +1,19 @@
-"""Which of the rule's coefficients are penalized.
+"""Which of the rule's coefficients are penalized, and in which coordinates."""
 
-Shrinking a confounder out of the treatment-free model biases the blip, unless the propensity model
-makes up for it. So a term is left free if it is no candidate, or if a fitted propensity lacks it.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
-from pgest.arrays import Bools, Ints
+from pgest.arrays import Bools, Floats, Ints
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.engine.layout import Layout
 from pgest.errors import some
-from pgest.models.base import Problem
-from pgest.models.layout import Layout
-from pgest.models.rule.solve import Solver
-from pgest.numerics.glm import NoMaximumError
-from pgest.numerics.linalg import first_dependence
+from pgest.models.rule.equation import RuleRows
+from pgest.models.rule.solve import RootFinder
+from pgest.numerics.glm import Curvature, NoMaximumError
+from pgest.numerics.linalg import DEPENDENCE, first_dependence
+from pgest.numerics.penalties import Groups
 from pgest.spec.rule import RuleSpec
 
 BLAMED = 0.1  # of the largest part that any term has in a separation
@@ -27,11 +28,12 @@ def as_published(layout: Layout) -> Bools:
     return penalized
 
 
-def sparing_confounders(
-    problem: Problem[RuleSpec], solver: Solver, wide: bool, warnings: list[str]
-) -> Bools:
-    """(p,): `as_published`, less the possible confounders that the data allow to be free."""
-    layout, design = solver.layout, problem.sample.designs["covariates"]
+def sparing_confounders(problem: Problem[RuleSpec], solver: RootFinder, wide: bool) -> Bools:
+    """(p,): `as_published`, less the possible confounders that the data allow to be free.
+
+    Shrinking a confounder biases the blip, unless the propensity model makes up for it.
+    """
+    layout, design = solver.layout, problem.designs["covariates"]
     published = as_published(layout)
     terms = np.concatenate([np.full(layout.k, -1), design.term_of_column])
     spared = published & solver.rows.estimable & _possible_confounders(problem, layout)
@@ -40,9 +42,10 @@ def sparing_confounders(
         if not blocked.any():
             break
         names = some([f"'{design.terms[term]}'" for term in np.unique(terms[blocked])])
-        warnings.append(
+        warn(
+            "confounder-penalized",
             f"The outcome model penalizes {names}, which cannot be left free because {why}. "
-            "Confounding by such a term is removed only if the propensity model is right."
+            "Confounding by such a term is removed only if the propensity model is right.",
         )
         spared &= ~blocked
     return published & ~spared
@@ -50,7 +53,7 @@ def sparing_confounders(
 
 def _possible_confounders(problem: Problem[RuleSpec], layout: Layout) -> Bools:
     """(p,): the treatment-free terms that are no candidates, or are not in a fitted propensity."""
-    designs = problem.sample.designs
+    designs = problem.designs
     design = designs["covariates"]
     wanted = np.ones(len(design.columns), dtype=bool)
     wanted[layout.blip] = False
@@ -61,7 +64,7 @@ def _possible_confounders(problem: Problem[RuleSpec], layout: Layout) -> Bools:
 
 
 def _obstacle(
-    solver: Solver, terms: Ints, fixed: Bools, spared: Bools, wide: bool
+    solver: RootFinder, terms: Ints, fixed: Bools, spared: Bools, wide: bool
 ) -> tuple[Bools, str]:
     """The `spared` columns (p,), in whole `terms` (p,), that cannot be free beside the `fixed`
     ones, and why. A fault of the fixed ones alone is left for the fit to refuse.
@@ -84,3 +87,66 @@ def _obstacle(
         blamed = suspects[parts >= BLAMED * parts.max()]
         return spared & np.isin(terms, blamed), "of separation, as by a level with no events"
     return np.zeros_like(spared), ""
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """θ = `to_theta`·γ and γ = `to_gamma`·θ, both (p, p). `groups` are the penalized terms.
+
+    A penalty on θ depends on how arms and levels are named. `neutral` γ are the coefficients of
+    [(A − ½)·B, H] with each term's columns orthonormal, so other names only change their signs, or
+    rotate them within a term. Otherwise γ is θ.
+    """
+
+    to_theta: Floats
+    to_gamma: Floats
+    groups: Groups
+    neutral: bool
+
+    @classmethod
+    def of(
+        cls, rows: RuleRows, layout: Layout, terms: Ints, penalized: Bools, neutral: bool
+    ) -> "Coordinates":
+        """`terms` (p − k,) is the term of each column of H."""
+        k, p = layout.k, len(penalized)
+        labels = np.concatenate([layout.terms[:k], k + terms])
+        groups = Groups(np.where(penalized, labels, -1 - np.arange(p)))
+        if not neutral:
+            return cls(np.eye(p), np.eye(p), groups, neutral)
+        to_theta = np.zeros((p, p))
+        to_theta[:k, :k] = _whitening(rows.b, terms[layout.blip])
+        to_theta[k:, k:] = _whitening(rows.h, terms)
+        to_theta[k + layout.blip, :k] = -to_theta[:k, :k] / 2
+        return cls(to_theta, np.asarray(np.linalg.inv(to_theta), dtype=float), groups, neutral)
+
+    def curvature(self, rows: RuleRows, weights: Floats, gamma: Floats) -> Curvature:
+        """The weighted log-likelihood at γ (p,), and its derivatives in γ."""
+        if not self.neutral:
+            return rows.curvature(weights, gamma)
+        m = self.to_theta
+        value, score, information = rows.curvature(weights, m @ gamma)
+        with np.errstate(over="ignore", invalid="ignore"):  # a trial step may have overflowed
+            return Curvature(value, score @ m, m.T @ information @ m)
+
+    def ridge(self, information: Floats, shares: Floats) -> Floats:
+        """R (p, p) with θ′Rθ = Σ share·Iⱼⱼ·γⱼ², for θ's information (p, p), and I that of γ.
+
+        Within a term, Iⱼⱼ is the mean. A column with no information gets that of the best informed.
+        """
+        own: Floats = np.diag(self.to_theta.T @ information @ self.to_theta)
+        if self.neutral:
+            own = self.groups.mean(own)
+        own = np.where(own > 0, own, own.max())
+        return (self.to_gamma.T * (shares * own)) @ self.to_gamma
+
+
+def _whitening(h: Floats, terms: Ints) -> Floats:
+    """(q, q), block-diagonal: (Z′Z/N)^−½ for each term's columns Z of the standardized H (N, q)."""
+    whitening = np.eye(h.shape[1])
+    for term in Groups(terms).slices:
+        if term.stop - term.start > 1:
+            values, vectors = np.linalg.eigh(h[:, term].T @ h[:, term] / len(h))
+            # A fold may lack some levels, and then has directions with nothing to scale.
+            values = np.where(values > DEPENDENCE, values, 1)
+            whitening[term, term] = (vectors / np.sqrt(values)) @ vectors.T
+    return whitening

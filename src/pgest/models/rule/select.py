@@ -1,59 +1,68 @@
 """From the initial estimate to the selected rule."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.caveats import collected
+from pgest.data.problem import Problem
+from pgest.engine.blip import BlipSolution
+from pgest.engine.layout import Layout
+from pgest.engine.selection import Choice, Path, Selection, failed_fold, split
+from pgest.engine.system import System
 from pgest.errors import EstimationError
-from pgest.models import grid
-from pgest.models.base import LambdaPath
-from pgest.models.folds import failed_fold, split, warn_of_gaps
-from pgest.models.rule.path import Path, Penalty
-from pgest.models.rule.rows import RuleRows
-from pgest.models.rule.setup import Setup
-from pgest.models.rule.spread import Spread
+from pgest.models.rule.equation import RuleEquations, RuleRows
+from pgest.models.rule.path import GlmSolver
+from pgest.models.rule.setup import Setup, rule_nuisance
+from pgest.numerics.linalg import DEPENDENCE
+from pgest.spec.rule import RuleSpec
+from pgest.subjects import subject_sums
 
 RESCALINGS = 5
 
 
-class Selection(NamedTuple):
-    theta: Floats
-    active: Bools
-    lambda_: float
-    path: LambdaPath
+@dataclass(frozen=True)
+class RuleSolution(BlipSolution):
+    setup: Setup
     dispersion: float
 
 
-def select(setup: Setup, warnings: list[str]) -> Selection:
-    spec, k = setup.problem.spec, setup.layout.k
+def select(setup: Setup) -> RuleSolution:
+    """The path, and the choice by the information criterion or by cross-validation."""
+    problem, spec, rows = setup.problem, setup.problem.spec, setup.rows
     if spec.penalty == "none" or not (setup.layout.penalized.any() or setup.starts_from_ridge):
-        path = Path(np.zeros(1), setup.initial[None])
+        path = Path(np.zeros(1), setup.initial[None], np.ones((1, len(setup.initial)), dtype=bool))
     else:
-        path = Penalty.of(setup).path()
-    grid.warn_unconverged(path.lambdas, path.converged, "", warnings)
-    active = (path.theta != 0) | ~setup.penalized | (path.lambdas == 0)[:, None]
-    df = np.where(path.converged, active.sum(axis=1), np.nan)
-    eligible = path.converged & (df <= max(setup.most_terms, np.nanmin(df, initial=np.inf)))
-    dric, dispersion, may_improve = _information_criterion(setup, path, active, eligible)
-    criteria = {"dric": dric}
+        path = GlmSolver.of(setup).path()
+    most_terms = max(setup.most_terms, float(np.nanmin(path.df, initial=np.inf)))
+    eligible = path.usable() & (path.df <= most_terms)
+    dric, dispersion, may_improve = _information_criterion(setup, path, eligible)
     if spec.criterion == "cv" and len(path.lambdas) > 1:
-        criteria["cv"] = _cross_validation(setup, path.lambdas)
-        warn_of_gaps(criteria["cv"], eligible, warnings)
-    criterion = list(criteria)[-1]
-    index = grid.lowest(criteria[criterion], eligible)
-    chosen, own_grid = active[index, setup.layout.penalized], isinstance(spec.lambda_, tuple)
-    if index == 0 or criterion == "cv" or may_improve[index]:
-        grid.warn_at_grid_end(path.lambdas, index, chosen, own_grid, warnings)
-    counts = grid.count_selected(active, setup.problem.sample.designs["modifiers"].term_of_column)
-    columns = grid.path_columns(path.lambdas, df, counts, path.converged, criteria)
-    table = LambdaPath(columns, path.theta[:, :k], criterion)
-    return Selection(path.theta[index], active[index], path.lambdas[index], table, dispersion)
+        choice = Choice.cross_validated(_cross_validation(setup, path.lambdas), eligible)
+    else:
+        choice = Choice.lowest("dric", dric, eligible)
+    if choice.best == 0 or choice.criterion == "cv" or may_improve[choice.best]:
+        path.warn_at_end(spec, choice.best, setup.layout.penalized)
+    system = rule_system(
+        problem, setup.equations, path.theta[choice.best], path.active[choice.best]
+    )
+    selection = Selection(path, choice, {"dric": dric})
+    mean_row = rows.base @ rows.b / rows.base.sum()
+    nuisance = setup.equations.nuisance
+    return RuleSolution(problem, nuisance, system, selection, mean_row, setup, dispersion)
+
+
+def rule_system(
+    problem: Problem[RuleSpec], equations: RuleEquations, theta: Floats, active: Bools
+) -> System:
+    system = Layout.of(problem).system(problem, equations, theta, active)
+    return replace(system, linear=problem.spec.family == "gaussian")
 
 
 def _information_criterion(
-    setup: Setup, path: Path, active: Bools, eligible: Bools
+    setup: Setup, path: Path, eligible: Bools
 ) -> tuple[Floats, float, Bools]:
     """(D/φ + log(log n)·log(p)·s)/N for each λ, and φ. The weights in the deviance D sum to N.
 
@@ -62,9 +71,9 @@ def _information_criterion(
     rows, sample, given = setup.rows, setup.problem.sample, setup.problem.spec.dispersion
     weights = rows.weights(setup.initial)
     weights = weights * len(weights) / weights.sum()
-    deviance, p = rows.deviance(weights, path.theta), active.shape[1]
+    deviance, p = rows.deviance(weights, path.theta), path.active.shape[1]
     per_term = np.log(np.log(max(sample.n_subjects, 3))) * np.log(p)
-    charge = per_term * active.sum(axis=1)
+    charge = per_term * path.active.sum(axis=1)
     if isinstance(given, float):
         dispersion: float = given
     elif not setup.wide:
@@ -72,8 +81,8 @@ def _information_criterion(
     else:  # the fit with every term has no residuals to speak of, so work down from the smallest
         index = int(eligible.argmax())
         for _ in range(RESCALINGS):
-            dispersion = _dispersion(rows, weights, path.theta[index], active[index])
-            index = grid.lowest(deviance / dispersion + charge, eligible)
+            dispersion = _dispersion(rows, weights, path.theta[index], path.active[index])
+            index = Choice.lowest("dric", deviance / dispersion + charge, eligible).best
     room = (deviance - rows.deviance(weights, setup.initial[None])) / dispersion
     may_improve = (room > per_term) | setup.starts_from_ridge
     return (deviance / dispersion + charge) / len(weights), dispersion, may_improve
@@ -95,8 +104,10 @@ def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
     """The mean weighted deviance of held-out subjects. Each fold has its own initial estimate."""
     total, weight = np.zeros(len(lambdas)), 0.0
     for rest, held in split(setup.problem):
+        training = replace(setup.problem, sample=rest)
         try:
-            path = Penalty.of(Setup.of_fold(replace(setup.problem, sample=rest))).path(lambdas)
+            with collected():  # a fold's warnings would only repeat the whole fit's
+                path = GlmSolver.of(Setup.of(training, rule_nuisance(training))).path(lambdas)
         except EstimationError as error:
             raise failed_fold(error) from None
         rows = RuleRows(setup.equations, held.whole())
@@ -104,3 +115,31 @@ def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
         total += rows.deviance(weights, path.theta)
         weight += weights.sum()
     return total / weight
+
+
+class Spread(NamedTuple):
+    """The sampling spread of a weighted GLM by subject, with its weights taken as fixed.
+
+    For the information I, of rank s: `root` (p, s) is L with LL′ = I⁻¹, and 0 off the active
+    terms, and `scores` (n, s) are the subjects' Uᵢ′L. Directions without information are left out.
+    """
+
+    root: Floats
+    scores: Floats
+
+    @classmethod
+    def of(cls, rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -> "Spread":
+        information = rows.curvature(weights, theta).information
+        kept = active & (np.diag(information) > 0)
+        size = np.sqrt(np.diag(information)[kept])
+        values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)] / np.outer(size, size))
+        informed = values > DEPENDENCE
+        root = np.zeros((len(theta), informed.sum()))
+        root[kept] = vectors[:, informed] / np.sqrt(values[informed]) / size[:, None]
+        scores = rows.x @ root
+        scores *= (weights * (rows.y - rows.mean(theta)))[:, None]
+        return cls(root, subject_sums(scores, rows.block.starts))
+
+    def covariance(self) -> Floats:
+        """I⁻¹·Σ UᵢUᵢ′·I⁻¹, (p, p)."""
+        return self.root @ (self.scores.T @ self.scores) @ self.root.T

@@ -6,40 +6,32 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.engine.layout import Layout
+from pgest.engine.screen import require_events
 from pgest.errors import EstimationError
-from pgest.models.base import Problem
-from pgest.models.identify import require_events
-from pgest.models.layout import Layout
-from pgest.models.nuisance import Nuisance
-from pgest.models.nuisance_fit import fit_nuisance
-from pgest.models.rule.coordinates import Coordinates
-from pgest.models.rule.empty_levels import smoothing_for
+from pgest.models.rule.equation import RuleEquations, RuleRows
 from pgest.models.rule.exposure import choose_weights
 from pgest.models.rule.no_event import among_outcome, outcome_to_give
-from pgest.models.rule.penalized import as_published, sparing_confounders
-from pgest.models.rule.rows import RuleEquations, RuleRows
-from pgest.models.rule.solve import Solver
-from pgest.models.rule.start import initial_estimate
-from pgest.models.system import System
+from pgest.models.rule.penalized import Coordinates, as_published, sparing_confounders
+from pgest.models.rule.solve import RootFinder, no_solution, smoothing_for
+from pgest.nuisance.fit import fit_nuisance
+from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.linalg import first_dependence
 from pgest.spec.rule import RuleSpec
 
+LARGEST_RIDGE = 0.3  # of a coefficient's own information; below that, the share is p/N
 
-def rule_nuisance(problem: Problem[RuleSpec], warnings: list[str]) -> Nuisance:
+
+def rule_nuisance(problem: Problem[RuleSpec]) -> Nuisance:
     """The nuisance models of all rows, whatever their outcome."""
     if problem.spec.family != "gaussian":
         block = problem.sample.whole()
         arms = np.stack([1 - block.treatment, block.treatment])
         y = np.nan_to_num(block.outcome)
         require_events(problem, arms @ np.column_stack([y, 1 - y]))
-    return fit_nuisance(problem, warnings)
-
-
-def rule_system(
-    problem: Problem[RuleSpec], equations: RuleEquations, theta: Floats, active: Bools
-) -> System:
-    layout, linear = Layout.of(problem), problem.spec.family == "gaussian"
-    return System(problem.sample, equations, theta, layout.k, active, layout.modifiers, linear)
+    return fit_nuisance(problem)
 
 
 @dataclass(frozen=True)
@@ -62,32 +54,29 @@ class Setup:
     starts_from_ridge: bool
 
     @classmethod
-    def of_fold(cls, problem: Problem[RuleSpec]) -> "Setup":
-        """With its own nuisance models. Its warnings would only repeat the whole fit's."""
-        return cls.of(problem, rule_nuisance(problem, []), [])
-
-    @classmethod
-    def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance, warnings: list[str]) -> "Setup":
-        layout, own, given = Layout.of(problem), nuisance, outcome_to_give(problem)
+    def of(cls, problem: Problem[RuleSpec], nuisance: Nuisance) -> "Setup":
+        layout = Layout.of(problem)
+        given = outcome_to_give(problem)
+        own = nuisance
         if problem.spec.models_treatment_without_event:
-            own = among_outcome(problem, nuisance, given, warnings)
-        problem, equations, rows = _equations(problem, own, given, layout, warnings)
+            own = among_outcome(problem, nuisance, given)
+        problem, equations, rows = _equations(problem, own, given, layout)
         spec = problem.spec
-        solver = Solver(rows, layout)
+        solver = RootFinder(rows, layout)
         wide = _is_wide(rows)
         if spec.penalty == "none" or problem.first_release:
             penalized = as_published(layout)
         else:
-            penalized = sparing_confounders(problem, solver, wide, warnings)
-        terms = problem.sample.designs["covariates"].term_of_column
+            penalized = sparing_confounders(problem, solver, wide)
+        terms = problem.designs["covariates"].term_of_column
         neutral = spec.standardize and not problem.first_release
         coordinates = Coordinates.of(rows, layout, terms, penalized, neutral)
-        start = initial_estimate(spec, solver, penalized, coordinates, wide, warnings)
+        start = initial_estimate(spec, solver, penalized, coordinates, wide)
         return cls(problem, layout, nuisance, equations, rows, wide, penalized, coordinates, *start)
 
     @property
-    def solver(self) -> Solver:
-        return Solver(self.rows, self.layout)
+    def solver(self) -> RootFinder:
+        return RootFinder(self.rows, self.layout)
 
     @property
     def most_terms(self) -> float:
@@ -105,7 +94,7 @@ class Setup:
 
 
 def _equations(
-    problem: Problem[RuleSpec], nuisance: Nuisance, given: int, layout: Layout, warnings: list[str]
+    problem: Problem[RuleSpec], nuisance: Nuisance, given: int, layout: Layout
 ) -> tuple[Problem[RuleSpec], RuleEquations, RuleRows]:
     """Settle all that the data decide about the equations."""
     spec, block = problem.spec, problem.sample.whole()
@@ -113,15 +102,15 @@ def _equations(
         choice = "time"
         if spec.exposure and not problem.first_release:
             choice = choose_weights(RuleRows(RuleEquations.of(problem, nuisance, given), block))
-        problem = replace(problem, spec=spec.model_copy(update={"exposure_weights": choice}))
+        problem = problem.with_keys(exposure_weights=choice)
     equations = RuleEquations.of(problem, nuisance, given)
     rows = RuleRows(equations, block)
     if unused := _unused_columns(rows, layout):
         equations = replace(equations, unused=unused)
         rows = RuleRows(equations, block)
     if spec.penalty == "none" and spec.family != "gaussian":
-        design = problem.sample.designs["covariates"]
-        if smoothing := smoothing_for(equations, Solver(rows, layout), design, warnings):
+        design = problem.designs["covariates"]
+        if smoothing := smoothing_for(equations, RootFinder(rows, layout), design):
             equations = replace(equations, smoothing=smoothing)
             rows = RuleRows(equations, block)
     return problem, equations, rows
@@ -151,3 +140,51 @@ def _is_wide(rows: RuleRows) -> bool:
     """Whether the columns outnumber the rows, or the blip's those of one arm."""
     fewest = min(np.count_nonzero(rows.base * arm) for arm in (rows.a, 1 - rows.a))
     return bool(np.count_nonzero(rows.base) <= rows.x.shape[1] or fewest <= rows.b.shape[1])
+
+
+def initial_estimate(
+    spec: RuleSpec, solver: RootFinder, penalized: Bools, coordinates: Coordinates, wide: bool
+) -> tuple[Floats, bool]:
+    """θ (p,) with every term, and whether that had to be a ridge fit."""
+    may_shrink = spec.penalty != "none" and (penalized & solver.rows.estimable).any()
+    solver.require_identified(~penalized if may_shrink else np.ones_like(penalized))
+    null = solver.glm(solver.rows.base, np.zeros(len(penalized)), ~penalized)
+    if not may_shrink:
+        if (theta := _unpenalized(spec, solver, null)) is None:
+            raise no_solution()
+        return theta, False
+    if spec.initial != "ridge":
+        found = "the columns outnumber the rows" if wide else _attempt(spec, solver, null)
+        if not isinstance(found, str):
+            return found, False
+        warn("ridge-start", f"The initial estimate is a ridge fit, because {found}.")
+    rows = solver.rows
+    share = min(len(null) / len(rows.y), LARGEST_RIDGE)
+    information = rows.curvature(rows.weights(null), null).information
+    ridge = coordinates.ridge(information, share * penalized)
+    if (theta := solver.iterate(null, np.ones_like(penalized), ridge)) is None:
+        raise no_solution()
+    return theta, True
+
+
+def _attempt(spec: RuleSpec, solver: RootFinder, null: Floats) -> Floats | str:
+    """The unpenalized θ (p,), or why there is none."""
+    try:
+        solver.require_identified(np.ones(len(null), dtype=bool))
+        theta = _unpenalized(spec, solver, null)
+    except EstimationError as error:
+        return f"the fit with every term failed. {error.cause.removesuffix('.')}"
+    return "the equations with every term did not converge" if theta is None else theta
+
+
+def _unpenalized(spec: RuleSpec, solver: RootFinder, null: Floats) -> Floats | None:
+    rows = solver.rows
+    every = np.ones(len(null), dtype=bool)
+    blip = np.arange(len(null)) < solver.layout.k
+    plain = solver.glm(rows.base, null, every)
+    if spec.initial != "a-learning":
+        return solver.iterate(plain, every)
+    theta = solver.newton(solver.glm(rows.prior * (1 - rows.a), plain, ~blip), blip)
+    if theta is None or spec.penalty == "none":
+        return theta
+    return solver.iterate(theta, ~blip)  # the penalized equations weight β too

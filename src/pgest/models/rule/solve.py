@@ -1,25 +1,30 @@
 """Solving the rule's equations without selection: a weighted GLM, and weighting again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
-from pgest.errors import EstimationError
-from pgest.models.identify import require_independent, require_rows, separation
-from pgest.models.layout import Layout
-from pgest.models.rule.rows import RuleRows
+from pgest.caveats import warn
+from pgest.engine.layout import Layout
+from pgest.errors import EstimationError, some
+from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
 from pgest.numerics.glm import Curvature, NoMaximumError, curvature, maximize
+from pgest.numerics.identify import require_independent, require_rows, separation
 from pgest.numerics.roots import find_root
+from pgest.terms.design import Design
 
 WHERE = "the outcome model"
 REMEDY = "Remove or merge such terms in covariates, modifiers and keep, or use a penalty."
 ROUNDS = 200
 TOLERANCE = 1e-8
+SLIVER = 1e-4
+# With ten times the sliver, a separated row's linear predictor moves by log 10, and others' barely.
+MOVED = 0.1
 
 
 @dataclass(frozen=True)
-class Solver:
+class RootFinder:
     """Each method moves the `free` (p,) coefficients of θ (p,), and leaves the others as given.
 
     A `ridge` R (p, p) takes θ′Rθ/2 off the log-likelihood, and needs every coefficient free.
@@ -108,3 +113,43 @@ def no_solution() -> EstimationError:
         "Use a penalty or fewer modifiers, and look for outliers in the modifiers. For a "
         "count, set count_weights: bounded.",
     )
+
+
+def smoothing_for(equations: RuleEquations, solver: RootFinder, design: Design) -> Smoothing | None:
+    """For an unpenalized fit where a level of a covariate, and of no modifier, has no events.
+
+    Its coefficient is infinite, and its rows say nothing of the blip. Moving every outcome a sliver
+    toward the mean leaves the others at their limits to about four digits, and keeps the root that
+    inference needs. None unless there is such separation.
+    """
+    rows, layout = solver.rows, solver.layout
+    every = np.ones(len(layout.names), dtype=bool)
+    zero = np.zeros(len(every))
+    solver.require_identified(every)
+    try:
+        solver.maximum(rows.base, zero, every)
+        return None
+    except NoMaximumError:
+        smoothing = Smoothing(SLIVER, float(np.average(rows.y, weights=rows.base)))
+    fits = []
+    for trial in (smoothing, smoothing._replace(share=10 * SLIVER)):
+        smoothed = RuleRows(replace(equations, smoothing=trial), rows.block)
+        try:
+            fits.append(RootFinder(smoothed, layout).maximum(rows.base, zero, every))
+        except NoMaximumError:
+            return None
+    change = fits[0] - fits[1]
+    x = rows.x[rows.base > 0]
+    moved = np.abs(change) * np.ptp(x, axis=0) > MOVED
+    separated = np.abs(x @ change) > 10 * MOVED
+    if moved[: layout.k].any() or moved[layout.k + layout.blip].any() or not separated.any():
+        return None
+    terms = np.unique(design.term_of_column[moved[layout.k :]])
+    names = some([f"'{design.terms[term]}'" for term in terms])
+    warn(
+        "outcome-separation",
+        f"The outcome of {separated.sum():,} rows is predicted perfectly by {names}, as at a level "
+        "with no events. They say nothing of the effect, and the treatment-free coefficients of "
+        "such a term are not to be read. Merge its rare levels to avoid this.",
+    )
+    return smoothing

@@ -1,13 +1,12 @@
 """The penalized equations along a grid of λ."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints
+from pgest.arrays import Floats, Ints
+from pgest.engine.selection import Path, make_grid
 from pgest.errors import EstimationError
-from pgest.models.grid import make_grid
 from pgest.models.snmm.products import CrossProducts, solve_among
 from pgest.models.snmm.setup import SIMPLER_CORRELATION, Setup
 from pgest.numerics.linalg import solve_each, symmetric_power
@@ -18,21 +17,20 @@ from pgest.numerics.penalties import PENALTIES, Groups
 INFORMATION = 0.3
 
 
-class Path(NamedTuple):
-    """One row for each λ, largest first. θ is NaN where the fit has not converged."""
-
-    lambdas: Floats  # (L,)
-    theta: Floats  # (L, p), exactly 0 for a dropped modifier
-    active: Bools  # (L, p)
+@dataclass(frozen=True)
+class SnmmPath(Path):
     loss: Floats  # (L,)
-    df: Floats  # (L,)
-    converged: Bools  # (L,)
+    trace: Floats  # (L,), of (W + E)⁻¹W
     ridge: Floats  # (L, m), E in the penalty's coordinates
     dropped: Floats  # (L, k), what setting the dropped modifiers to 0 took out of ψ
 
+    @property
+    def df(self) -> Floats:
+        return self.trace
+
 
 @dataclass(frozen=True)
-class Penalty:
+class GramSolver:
     """The penalty acts on the first m entries of φ, where θ = `basis`·φ. `order` (p,) is the
     place in θ of each entry of φ, and `factors` (m,) are the adaptive weights.
     """
@@ -44,7 +42,7 @@ class Penalty:
     factors: Floats
 
     @classmethod
-    def of(cls, setup: Setup) -> "Penalty":
+    def of(cls, setup: Setup) -> "GramSolver":
         spec, layout = setup.problem.spec, setup.layout
         order = np.argsort(~layout.penalized, kind="stable")
         candidates = np.flatnonzero(layout.penalized)
@@ -52,7 +50,7 @@ class Penalty:
         if spec.standardize:
             scaling = _unit_free_scaling(setup, candidates, groups)
         else:
-            scaling = np.diag(setup.problem.sample.designs["modifiers"].scale[candidates])
+            scaling = np.diag(setup.problem.designs["modifiers"].scale[candidates])
         basis = np.eye(len(order))[:, order]
         basis[candidates, :m] = scaling
         factors = np.ones(m)
@@ -62,12 +60,12 @@ class Penalty:
             factors = np.maximum(size, 1e-12) ** -spec.adaptive_exponent
         return cls(setup, order, basis, groups, factors)
 
-    def path(self) -> Path:
+    def path(self) -> SnmmPath:
         equations, products = self._equations(self.setup.products, self.setup.start.theta)
         grid = make_grid(self.setup.problem.spec, lambda: self._largest(equations))
         return self._solve(equations, products, grid)
 
-    def path_on(self, products: CrossProducts, start: Floats, lambdas: Floats) -> Path:
+    def path_on(self, products: CrossProducts, start: Floats, lambdas: Floats) -> SnmmPath:
         """The same penalty on other cross-products, such as those of some of the subjects."""
         return self._solve(*self._equations(products, start), lambdas)
 
@@ -100,7 +98,9 @@ class Penalty:
             )
         return largest
 
-    def _solve(self, equations: PenalizedEquations, products: CrossProducts, grid: Floats) -> Path:
+    def _solve(
+        self, equations: PenalizedEquations, products: CrossProducts, grid: Floats
+    ) -> SnmmPath:
         fits = equations.solve(grid)
         k = self.setup.layout.k
         active = np.ones(fits.theta.shape, dtype=bool)
@@ -110,9 +110,9 @@ class Penalty:
         if not self.setup.problem.spec.standardize:
             # As published: in raw units, small coefficients become 0 and the others stay.
             theta = np.where(active, iterate, 0 * iterate)
-            theta[:, 0] += dropped @ self.setup.problem.sample.designs["modifiers"].to_raw()[0]
+            theta[:, 0] += dropped @ self.setup.problem.designs["modifiers"].to_raw()[0]
         loss = products.loss(fits.iterate)
-        return Path(grid, theta + 0.0, active, loss, fits.df, fits.converged, fits.ridge, dropped)
+        return SnmmPath(grid, theta + 0.0, active, loss, fits.df, fits.ridge, dropped)
 
 
 def _unit_free_scaling(setup: Setup, candidates: Ints, groups: Groups) -> Floats:

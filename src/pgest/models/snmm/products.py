@@ -2,19 +2,126 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Bools, Floats, Ints
 from pgest.data.sample import Block, Sample
-from pgest.models.snmm.rows import SnmmRows
-from pgest.numerics.correlation.base import Correlation, Products
-from pgest.numerics.linalg import solve_each
-from pgest.subjects import to_rows
+from pgest.models.snmm.equation import SnmmRows
+from pgest.nuisance.two_arms import Nuisance
+from pgest.numerics.correlation.base import Correlation, Products, take_rows
+from pgest.numerics.linalg import side_by_side, solve_each
+from pgest.subjects import subject_sums, to_rows
 
 REFIT_STEPS = 500
+
+
+class GramRows(SnmmRows):
+    """The rows' products that a `Correlation` asks for, with the outcome less `origin`."""
+
+    def __init__(
+        self, block: Block, nuisance: Nuisance, blip: Ints, population: bool, origin: float
+    ) -> None:
+        super().__init__(block, nuisance, blip, population)
+        self.y = np.where(np.isnan(block.outcome), 0, self.y - origin)
+
+    @cached_property
+    def instrument(self) -> Floats:
+        """D times the weights, (N, p)."""
+        return side_by_side((self.weights * self.r, self.b), (self.weights, self.h))
+
+    @cached_property
+    def response(self) -> Floats:
+        """Z = [X | y] with X = [A·B, H], (N, p + 1)."""
+        return side_by_side((self.a, self.b), (1.0, self.h), (1.0, self.y[:, None]))
+
+    def gram(self, factors: Floats) -> Floats:
+        """Z′ diag(weights·factors) Z, (p + 1, p + 1), for factors (N,) ≥ 0."""
+        if factors.min() == factors.max():
+            return np.asarray(factors[0] * self._plain)
+        return self._assemble(*self._arm_grams(factors))
+
+    def product(self, factors: Floats) -> Floats:
+        """D′ diag(weights·factors) Z, (p, p + 1), for factors (N,) ≥ 0."""
+        return self._product(self._arm_grams(np.abs(self.r) * factors), self.gram(factors))
+
+    def by_subject(self) -> tuple[Floats, Floats]:
+        """See `Rows.by_subject`. D and Z share the sums of H, as a subject has one weight."""
+        treated, centred = (
+            subject_sums(self.b * f[:, None], self.starts) for f in (self.a, self.r)
+        )
+        plain, weights = subject_sums(self._values, self.starts), self.weights[self.starts[:-1]]
+        return np.hstack([centred, plain[:, :-1]]) * weights[:, None], np.hstack([treated, plain])
+
+    def across(self, later: Ints, factors: Floats, both_ways: bool) -> tuple[Floats, Floats]:
+        """See `Rows.across`. Products of [H | y] in each pair of arms give those of D and Z."""
+        arms = 2 * self.a[later] + self.a[later - 1]
+        order = np.argsort(arms.astype(np.int8), kind="stable")
+        edges = np.searchsorted(arms[order], np.arange(5))
+        later, factors = later[order], factors[order]
+        now, before = take_rows(self._values, later), take_rows(self._values, later - 1)
+
+        def gram(scale: Floats | float) -> Floats:
+            scaled = now * (self.weights[later] * scale)[:, None]
+            none, first, second, both = (
+                np.dot(scaled[i:j].T, before[i:j]) for i, j in pairwise(edges)
+            )
+            return self._blocks(both, second + both, first + both, none + first + second + both)
+
+        k, plain = len(self.blip), gram(1.0)
+        cross = np.vstack([gram(self.r[later])[k + self.blip], plain[k:-1]])
+        if both_ways:
+            cross += np.vstack([gram(self.r[later - 1]).T[k + self.blip], plain.T[k:-1]])
+        constant = len(later) and factors.min() == factors.max()
+        return cross, factors[0] * plain if constant else gram(factors)
+
+    def independence_products(self) -> tuple[Floats, Floats]:
+        """D′Z (p, p + 1), and Z′ diag(weights·|r|) Z."""
+        overlap = self._arm_grams(np.abs(self.r))
+        return self._product(overlap, self._plain), self._assemble(*overlap)
+
+    def _product(self, overlap: tuple[Floats, Floats], gram: Floats) -> Floats:
+        """The rows of r·B follow from each arm's Gram matrix under |r|, as r = ±|r| by arm."""
+        treated, untreated = overlap
+        top = np.hstack([treated[np.ix_(self.blip, self.blip)], (treated - untreated)[self.blip]])
+        return np.vstack([top, gram[len(self.blip) : -1]])
+
+    @cached_property
+    def _plain(self) -> Floats:
+        return self._assemble(*self._arm_grams(1.0))
+
+    @cached_property
+    def _values(self) -> Floats:
+        """[H | y], column-major."""
+        return np.vstack([self.h.T, self.y]).T
+
+    @cached_property
+    def _by_arm(self) -> tuple[Ints, Floats]:
+        """The order that puts treated rows first, and [H | y] in that order."""
+        order = np.argsort(self.a == 0, kind="stable")
+        return order, take_rows(self._values, order)
+
+    def _arm_grams(self, factors: Floats | float) -> tuple[Floats, Floats]:
+        """A is 0 or 1, so a Gram matrix of [H | y] in each arm gives Z's at a quarter the cost."""
+        order, values = self._by_arm
+        scaled = values * np.sqrt(self.weights * factors)[order, None]
+        edge = np.count_nonzero(self.a)
+        treated, untreated = scaled[:edge], scaled[edge:]
+        return treated.T @ treated, untreated.T @ untreated
+
+    def _assemble(self, treated: Floats, untreated: Floats) -> Floats:
+        return self._blocks(treated, treated, treated, treated + untreated)
+
+    def _blocks(self, both: Floats, left: Floats, right: Floats, every: Floats) -> Floats:
+        """Σ zₜzₛ′ from those of [H | y]: where both t and s are treated, t is, s is, and all."""
+        k = len(self.blip)
+        whole = np.empty((k + len(every), k + len(every)))
+        whole[:k, :k], whole[:k, k:] = both[self.blip][:, self.blip], left[self.blip]
+        whole[k:, :k], whole[k:, k:] = right[:, self.blip], every
+        return whole
 
 
 class Sums(NamedTuple):
@@ -30,12 +137,12 @@ class Sums(NamedTuple):
     undecided: Floats | None  # (p + 1, p + 1), Z′ diag(w) Z over the other rows, if there are any
 
 
-def gather(sample: Sample, rows_of: Callable[[Block], SnmmRows], correlation: Correlation) -> Sums:
+def gather(sample: Sample, rows_of: Callable[[Block], GramRows], correlation: Correlation) -> Sums:
     return sample.total(partial(_block_sums, rows_of, correlation))
 
 
 def _block_sums(
-    rows_of: Callable[[Block], SnmmRows], correlation: Correlation, block: Block
+    rows_of: Callable[[Block], GramRows], correlation: Correlation, block: Block
 ) -> Sums:
     rows = rows_of(block)
     share, undecided = to_rows(1 / block.sizes, block.starts), rows.nuisance.undecided

@@ -1,75 +1,151 @@
 """From the cross-products to the selected model."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.caveats import attempt, warn
+from pgest.data.problem import Problem
+from pgest.data.sample import add
+from pgest.engine import wald
+from pgest.engine.blip import BlipSolution
+from pgest.engine.selection import Choice, Selection, failed_fold, split
+from pgest.engine.system import System
 from pgest.errors import EstimationError, some
-from pgest.models.base import LambdaPath
-from pgest.models.grid import count_selected, path_columns, warn_at_grid_end, warn_unconverged
-from pgest.models.snmm.criteria import (
-    CRITERIA,
-    SUBJECTS_PER_CANDIDATE,
-    Choice,
-    by_wald,
-    dric,
-)
-from pgest.models.snmm.path import Path, Penalty
-from pgest.models.snmm.products import solve_among
-from pgest.models.snmm.setup import SIMPLER_CORRELATION, Setup
-from pgest.models.system import System
+from pgest.models.snmm.path import GramSolver, SnmmPath
+from pgest.models.snmm.products import CrossProducts, gather, solve_among
+from pgest.models.snmm.setup import ADVICE_CHUNKS, SIMPLER_CORRELATION, Setup, find_start
+from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.penalties import Groups
+from pgest.runtime.progress import track
+from pgest.spec.snmm import SnmmSpec
 
 MATERIAL = 0.05  # of the residual standard deviation
 SHRUNKEN = 0.75  # of a modifier's unpenalized size
 
 
-class Selection(NamedTuple):
-    """`wald` names the modifiers that `criterion: wald` would choose, where that was asked."""
-
-    system: System
-    lambda_: float
-    path: LambdaPath
-    wald: list[str] | None = None
+@dataclass(frozen=True)
+class SnmmSolution(BlipSolution):
+    setup: Setup
+    wald_selected: list[str] | None  # what `criterion: wald` would choose, as advice
 
 
-def select(setup: Setup, warnings: list[str], advise: bool) -> Selection:
+def select_with_fallback(
+    problem: Problem[SnmmSpec], nuisance: Nuisance, advise: bool
+) -> SnmmSolution:
+    """Select, with a stand-in for sequential weighting where that has no use or no solution.
+
+    Its triangle is not symmetric. Under a strong correlation it gives a time trend and the
+    intercept nearly the same equation, so growth curves can leave δ undetermined.
+    """
+
+    def select_with(**keys: object) -> SnmmSolution:
+        with attempt():
+            return select(Setup.of(problem.with_keys(**keys), nuisance), advise)
+
+    correlation = problem.spec.correlation
+    if problem.spec.weighting == "full" or correlation == "independence" or not problem.is_fresh:
+        return select_with()
+    if nuisance.assigned_once:
+        warn(
+            "weighting-replaced",
+            "Treatment is chosen once, so there is no later choice for weighting: sequential to "
+            "protect, and weighting: full was used.",
+        )
+        return select_with(weighting="full")
+    try:
+        return select_with()
+    except EstimationError:
+        found = select_with(correlation="independence", occasion_variances=False)
+    warn(
+        "weighting-replaced",
+        f"The equations under weighting: sequential and correlation: {correlation} have no stable "
+        "solution, so correlation: independence was used. It is as safe when treatment moves later "
+        "covariates, and less precise.",
+    )
+    return found
+
+
+def select(setup: Setup, advise: bool) -> SnmmSolution:
+    """Algorithm 1 at each λ, and the choice by the spec's criterion."""
     spec, candidate = setup.problem.spec, setup.layout.penalized
     if spec.penalty == "none" or not candidate.any():
         return _keep_everything(setup)
     if setup.start.singular:
-        warnings.append(
-            "The fit with every candidate is singular, so the path starts from a ridge estimate."
+        said = "The fit with every candidate is singular, so the path starts from a ridge estimate."
+        warn("ridge-start", said)
+    solver = GramSolver.of(setup)
+    path = solver.path()
+    eligible = _eligible(setup, path)
+    if spec.criterion == "wald":
+        wald.require_subjects(
+            setup.problem.sample.n_subjects, candidate.sum(), setup.start.singular
         )
-    penalty = Penalty.of(setup)
-    path = penalty.path()
-    eligible = _eligible(setup, path, warnings)
-    choice = CRITERIA[spec.criterion](penalty, path, eligible, warnings)
-    index = choice.best
+        choice = _by_wald(setup, path, eligible)
+    elif spec.criterion == "cv":
+        choice = Choice.cross_validated(_held_out_losses(solver, path.lambdas), eligible)
+    else:
+        choice = Choice.lowest("dric", dric(setup, path), eligible)
     if choice.refit is not None:
         system = setup.system(setup.refit(choice.refit), choice.refit)
     else:
-        system = setup.system(path.theta[index], path.active[index])
-        system = replace(system, ridge=penalty.ridge_matrix(path.ridge[index]))
-        own_grid = isinstance(spec.lambda_, tuple)
-        warn_at_grid_end(path.lambdas, index, path.active[index, candidate], own_grid, warnings)
-        _warn_of_small_units(setup, path.theta[index], path.dropped[index], warnings)
+        system = setup.system(path.theta[choice.best], path.active[choice.best])
+        system = replace(system, ridge=solver.ridge_matrix(path.ridge[choice.best]))
+        path.warn_at_end(spec, choice.best, candidate)
+        _warn_of_small_units(setup, path.theta[choice.best], path.dropped[choice.best])
         if advise:
-            _warn_of_shrinkage(setup, system, warnings)
-    wald = None
+            _warn_of_shrinkage(setup, system)
+    advice = None
     if advise and spec.criterion == "dric":
-        wald = _compare_with_wald(penalty, path, eligible, system.active, warnings)
-    return Selection(system, float(path.lambdas[index]), _table(setup, path, choice), wald)
+        advice = _compare_with_wald(setup, path, eligible, system.active)
+    selection = Selection(path, choice, {"dric": dric(setup, path)})
+    mean_row = setup.products.mean_row
+    return SnmmSolution(setup.problem, setup.nuisance, system, selection, mean_row, setup, advice)
+
+
+def dric(setup: Setup, path: SnmmPath) -> Floats:
+    """Equation 12, (L,): log(loss) + τ·df/n, with τ = log(log n)·log p, or log n."""
+    n, p = setup.problem.sample.n_subjects, len(setup.layout.terms)
+    tau = np.log(n) if setup.problem.spec.tau == "log-n" else np.log(np.log(n)) * np.log(p)
+    with np.errstate(all="ignore"):
+        return np.asarray(np.log(path.loss) + tau * path.df / n)
+
+
+def _held_out_losses(solver: GramSolver, lambdas: Floats) -> Floats:
+    """DRIC's loss on held-out subjects, (L,). The nuisance models and scaling are the whole's."""
+    setup = solver.setup
+    spec, layout = setup.problem.spec, setup.layout
+    correlation, parts = setup.products.correlation, [held for _, held in split(setup.problem)]
+    sums = [gather(part, setup.rows_of, correlation) for part in parts]
+    total = np.zeros(len(lambdas))
+    for fold in track(range(spec.folds), spec.folds, "Cross-validation"):
+        rest = CrossProducts.of(reduce(add, sums[:fold] + sums[fold + 1 :]), correlation, layout.k)
+        try:
+            start = find_start(rest, layout.terms, layout.names)
+        except EstimationError as error:
+            raise failed_fold(error) from None
+        theta = solver.path_on(rest, start.theta, lambdas).theta
+        v = np.hstack([-theta, np.ones((len(theta), 1))])
+        total += ((v @ sums[fold].loss) * v).sum(axis=1)
+    return total / sum(part.plain[layout.k, layout.k] for part in sums)
+
+
+def _by_wald(setup: Setup, path: SnmmPath, eligible: Bools, chunks: int | None = None) -> Choice:
+    theta, residuals_at = setup.unpenalized
+    full = setup.system(theta, np.ones(len(theta), dtype=bool), residuals_at)
+    criterion = wald.wald_criterion(full, setup.layout.penalized, chunks)
+    return wald.choose_by_wald(criterion, path, eligible, setup.layout.terms)
 
 
 def modifier_names(setup: Setup, active: Bools) -> list[str]:
-    design = setup.problem.sample.designs["modifiers"]
+    """The terms that have a column in `active` (p,)."""
+    design = setup.problem.designs["modifiers"]
     return [design.terms[t] for t in np.unique(design.term_of_column[active[: setup.layout.k]])[1:]]
 
 
-def _keep_everything(setup: Setup) -> Selection:
+def _keep_everything(setup: Setup) -> SnmmSolution:
     if setup.start.singular:
         raise EstimationError(
             "The modifiers are collinear among the treated rows, or among the untreated, so the "
@@ -78,12 +154,15 @@ def _keep_everything(setup: Setup) -> Selection:
         )
     active = np.ones((1, len(setup.layout.terms)), dtype=bool)
     theta = setup.refit(active[0])[None]
-    loss, df, none = setup.products.loss(theta), active.sum(axis=1) * 1.0, np.empty((1, 0))
-    path = Path(np.zeros(1), theta, active, loss, df, active[:, 0], none, none)
-    return Selection(setup.system(theta[0], active[0]), 0.0, _table(setup, path, None))
+    none = np.empty((1, 0))
+    df = 1.0 * active.sum(axis=1)
+    path = SnmmPath(np.zeros(1), theta, active, setup.products.loss(theta), df, none, none)
+    selection = Selection(path, Choice("dric", dric(setup, path), 0), {})
+    system, mean_row = setup.system(theta[0], active[0]), setup.products.mean_row
+    return SnmmSolution(setup.problem, setup.nuisance, system, selection, mean_row, setup, None)
 
 
-def _eligible(setup: Setup, path: Path, warnings: list[str]) -> Bools:
+def _eligible(setup: Setup, path: SnmmPath) -> Bools:
     why = ""
     if setup.problem.spec.correlation != "independence":
         why = " The usual cause is a working correlation that is not positive definite there."
@@ -92,34 +171,36 @@ def _eligible(setup: Setup, path: Path, warnings: list[str]) -> Bools:
             f"The fit did not converge at any λ.{why}",
             SIMPLER_CORRELATION if why else "Use larger values of lambda, or fewer modifiers.",
         )
-    warn_unconverged(path.lambdas, path.converged, why, warnings)
+    converged = path.usable(why)
     # A blip with nearly as many terms as an arm has rows fits noise, which the loss would reward.
-    rows = min(setup.problem.summary["treatment"]["counts"])
+    rows = min(setup.problem.summary.treatment.counts)
     size = path.active[:, setup.layout.penalized].sum(axis=1)
-    saturated = path.converged & (size > rows / 2)
+    saturated = converged & (size > rows / 2)
     if saturated.any():
-        warnings.append(
+        warn(
+            "saturated-path",
             f"{saturated.sum()} values of λ select more than one modifier for every two rows of "
-            "the smaller arm, and were left out of the selection."
+            "the smaller arm, and were left out of the selection.",
         )
-    return path.converged & ~saturated
+    return converged & ~saturated
 
 
-def _warn_of_small_units(setup: Setup, theta: Floats, dropped: Floats, warnings: list[str]) -> None:
+def _warn_of_small_units(setup: Setup, theta: Floats, dropped: Floats) -> None:
     if setup.problem.spec.standardize:
         return
-    design = setup.problem.sample.designs["modifiers"]
+    design = setup.problem.designs["modifiers"]
     lost = np.abs(dropped) * np.hypot(1, design.center / design.scale)
     material = np.flatnonzero(lost > MATERIAL * np.sqrt(setup.products.loss(theta[None])[0]))
     if len(material):
-        warnings.append(
+        warn(
+            "small-units",
             f"In raw units the coefficient of {some([design.columns[j] for j in material])} is "
             "under 0.001 and was set to 0, though it matters, so the other estimates are off. "
-            "Set standardize: true, or rescale the column."
+            "Set standardize: true, or rescale the column.",
         )
 
 
-def _warn_of_shrinkage(setup: Setup, system: System, warnings: list[str]) -> None:
+def _warn_of_shrinkage(setup: Setup, system: System) -> None:
     """A shrunken term costs DRIC less than a whole one, so it may be selected and yet far off."""
     on = system.active & setup.layout.penalized
     step = solve_among(np.column_stack([system.jacobian, system.score]), system.active)
@@ -128,20 +209,21 @@ def _warn_of_shrinkage(setup: Setup, system: System, warnings: list[str]) -> Non
     shrunken[on] = groups.size(theta) < SHRUNKEN * groups.size(theta + step[on])
     shrunken[0] = True
     if names := modifier_names(setup, shrunken):
-        warnings.append(
+        warn(
+            "shrinkage",
             f"The penalty shrinks {some(names)} by over a quarter, which biases the estimates and "
-            "their sandwich intervals. Report a one-step method's, or set criterion: wald."
+            "their sandwich intervals. Report a one-step method's, or set criterion: wald.",
         )
 
 
 def _compare_with_wald(
-    penalty: Penalty, path: Path, eligible: Bools, active: Bools, warnings: list[str]
+    setup: Setup, path: SnmmPath, eligible: Bools, active: Bools
 ) -> list[str] | None:
-    setup = penalty.setup
-    if setup.problem.sample.n_subjects < SUBJECTS_PER_CANDIDATE / 2 * len(penalty.factors):
+    fewest = wald.SUBJECTS_PER_CANDIDATE / 2 * setup.layout.penalized.sum()
+    if setup.problem.sample.n_subjects < fewest or setup.start.singular:
         return None
     try:
-        other = by_wald(penalty, path, eligible, [], advice=True).refit
+        other = _by_wald(setup, path, eligible, ADVICE_CHUNKS).refit
     except EstimationError:
         return None  # wald is not available on these data, so it has no other choice to offer
     assert other is not None
@@ -154,18 +236,8 @@ def _compare_with_wald(
         why = "The evidence for such a modifier is weak, so see its adjusted p-value."
         if changes["add"]:
             why = "DRIC tends to miss modifiers in noisy or long panels."
-        warnings.append(
-            f"criterion: wald would choose differently: it would {' and '.join(said)}. {why}"
+        warn(
+            "criteria-disagree",
+            f"criterion: wald would choose differently: it would {' and '.join(said)}. {why}",
         )
     return theirs
-
-
-def _table(setup: Setup, path: Path, choice: Choice | None) -> LambdaPath:
-    design, k = setup.problem.sample.designs["modifiers"], setup.layout.k
-    criterion = "dric" if choice is None else setup.problem.spec.criterion
-    criteria = {"dric": dric(setup, path.loss, path.df)}
-    if choice is not None:
-        criteria[criterion] = choice.values
-    counts = count_selected(path.active, design.term_of_column)
-    columns = path_columns(path.lambdas, path.df, counts, path.converged, criteria)
-    return LambdaPath(columns, path.theta[:, :k], criterion)

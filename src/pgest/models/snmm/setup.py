@@ -1,32 +1,36 @@
 """All that comes before selection: the cross-products, and the fit with every candidate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Bools, Floats, Ints
+from pgest.data.problem import Problem
 from pgest.data.sample import Block
+from pgest.engine.layout import Layout
+from pgest.engine.system import System
 from pgest.errors import EstimationError, InputError
-from pgest.models.base import Problem
-from pgest.models.identify import require_rows
-from pgest.models.layout import Layout
-from pgest.models.nuisance import Nuisance
-from pgest.models.snmm.products import CrossProducts, gather, solve_among
-from pgest.models.snmm.rows import SnmmEquations, SnmmRows
-from pgest.models.snmm.start import FEWER_COVARIATES, Start, find_start
-from pgest.models.system import System
+from pgest.models.snmm.equation import SnmmEquations
+from pgest.models.snmm.products import CrossProducts, GramRows, gather, solve_among
+from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation import CORRELATIONS
 from pgest.numerics.correlation.base import Correlation
 from pgest.numerics.correlation.unstructured import patterns
+from pgest.numerics.identify import require_independent, require_rows
+from pgest.numerics.linalg import DEPENDENCE, first_dependence, profile
+from pgest.numerics.penalties import Groups
 from pgest.spec.snmm import SnmmSpec
 
 SIMPLER_CORRELATION = "Choose a simpler correlation; independence always works."
 # Two checks only give advice, and 130,000 rows are ample for that: whether `wald`
 # would choose as DRIC does, and whether full and sequential weighting differ.
 ADVICE_CHUNKS = 2
+FEWER_COVARIATES = "Remove terms from covariates or keep, or merge rare categories."
+RIDGE = 0.3  # as a share of each candidate's own information
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,13 @@ class Setup:
     layout: Layout
     nuisance: Nuisance
     origin: float
-    rows_of: Callable[[Block], SnmmRows]
+    rows_of: Callable[[Block], GramRows]
     products: CrossProducts
-    start: Start
+    start: "Start"
 
     @classmethod
     def of(cls, problem: Problem[SnmmSpec], nuisance: Nuisance) -> "Setup":
+        """One pass over the data gives all that the path needs."""
         sample, layout = problem.sample, Layout.of(problem)
         require_rows(sample.n_rows, (~layout.penalized).sum(), "the model", FEWER_COVARIATES)
         correlation = working_correlation(problem)
@@ -51,7 +56,7 @@ class Setup:
         origin = _some_outcome(problem)
         population = problem.spec.estimand == "population"
         rows_of = partial(
-            SnmmRows, nuisance=nuisance, blip=layout.blip, population=population, origin=origin
+            GramRows, nuisance=nuisance, blip=layout.blip, population=population, origin=origin
         )
         sums = gather(sample, rows_of, correlation)
         products = CrossProducts.of(sums, correlation, layout.k)
@@ -75,6 +80,7 @@ class Setup:
         return solve_among(self.products.augmented(start[None])[0], everything), start
 
     def refit(self, active: Bools) -> Floats:
+        """The unpenalized θ (p,) in the `active` terms."""
         theta = self.products.refit(self.start.theta, active)
         if theta is None:
             raise EstimationError(
@@ -84,6 +90,7 @@ class Setup:
         return theta
 
     def system(self, theta: Floats, active: Bools, residuals_at: Floats | None = None) -> System:
+        """The equations at θ, with V estimated there or at `residuals_at`."""
         at = (theta if residuals_at is None else residuals_at)[None]
         sigma2, alpha = self.products.covariance(at)
         equations = SnmmEquations(
@@ -99,10 +106,6 @@ class Setup:
         system = snmm_system(self.problem, self.layout, equations, shifted, active)
         return replace(system, known=(both[:, -1] - both[:, :-1] @ theta, both[:, :-1]))
 
-    def unpenalized_system(self) -> System:
-        theta, residuals_at = self.unpenalized
-        return self.system(theta, np.ones(len(theta), dtype=bool), residuals_at)
-
 
 def snmm_system(
     problem: Problem[SnmmSpec],
@@ -111,24 +114,15 @@ def snmm_system(
     theta: Floats,
     active: Bools,
 ) -> System:
-    return System(
-        problem.sample,
-        equations,
-        theta,
-        layout.k,
-        active,
-        layout.modifiers,
-        linear=True,
-        effect_block=True,
-        narrow=equations.among,
-    )
+    system = layout.system(problem, equations, theta, active)
+    return replace(system, linear=True, effect_block=True, narrow=equations.among)
 
 
 def working_correlation(problem: Problem[SnmmSpec]) -> Correlation:
-    spec, steps = problem.spec, problem.summary["steps"]
+    spec, steps = problem.spec, problem.summary.steps
     if spec.correlation == "unstructured" and steps is None:
         raise InputError(
-            f"The panel has {problem.summary['n_steps']:,} occasions, and correlation: "
+            f"The panel has {problem.summary.n_steps:,} occasions, and correlation: "
             f"unstructured allows {limits.UNSTRUCTURED_OCCASIONS}.",
             "Use exchangeable or ar1, or a coarser time.step.",
         )
@@ -160,4 +154,59 @@ def _check_size(problem: Problem[SnmmSpec], correlation: Correlation, p: int) ->
             f"patterns of visits and {p:,} terms; the limit is "
             f"{limits.CROSS_PRODUCT_BYTES / 1024**3:g} GB.",
             "Use exchangeable or ar1, or fewer terms.",
+        )
+
+
+class Start(NamedTuple):
+    """The unpenalized independence estimate (p,), or a ridge estimate if that is `singular`.
+
+    `information` (m, m) is the candidates' Gram matrix under the weights |r|, net of the
+    unpenalized terms. It is half of E[W̃] per row under independence, and symmetric.
+    """
+
+    theta: Floats
+    singular: bool
+    information: Floats
+
+
+def find_start(products: CrossProducts, terms: Ints, names: Sequence[str]) -> Start:
+    """`terms` and `names` (p,) are those of the `Layout`."""
+    gram, cross = products.informed_gram[:-1, :-1], products.informed_gram[:-1, -1]
+    candidates = np.flatnonzero(terms >= 0)
+    # The treatment-free terms come first, so that the blame falls on a blip term only if it must.
+    free = np.roll(np.flatnonzero(terms < 0), -(terms[: names.index("Intercept", 1)] < 0).sum())
+    where = "the unpenalized part of the model"
+    require_independent(
+        gram[np.ix_(free, free)], [names[j] for j in free.tolist()], where, FEWER_COVARIATES
+    )
+    order = np.concatenate([candidates, free])
+    information = profile(gram[np.ix_(order, order)], len(candidates))
+    for group in Groups(terms[candidates]).slices:
+        size = np.sqrt(np.diag(gram)[candidates[group]])
+        values, vectors = np.linalg.eigh(information[group, group])
+        if values[0] <= DEPENDENCE * size.max() ** 2 or not size.all():
+            name = names[int(candidates[group][np.abs(vectors[:, 0]).argmax()])]
+            raise EstimationError(
+                f"The term '{name}' cannot be estimated: the modifier does not vary among the "
+                "treated rows, or among the untreated.",
+                "Remove it from modifiers, or merge its rare categories.",
+            )
+    singular = bool(first_dependence(gram))
+    if singular:
+        ridge = np.zeros(len(terms))
+        ridge[candidates] = RIDGE * np.diag(information)
+        theta = np.linalg.solve(gram + np.diag(ridge), cross)
+    else:
+        theta = solve_among(products.weighting[0], np.ones(len(terms), dtype=bool))
+    _require_residuals(products, theta)
+    return Start(theta, singular, information)
+
+
+def _require_residuals(products: CrossProducts, theta: Floats) -> None:
+    if not np.isfinite(theta).all():
+        raise EstimationError("The estimating equations are singular.", FEWER_COVARIATES)
+    if products.loss(theta[None])[0] <= 1e-12 * products.loss_gram[-1, -1]:
+        raise EstimationError(
+            "The outcome is constant, or an exact function of the treatment and the covariates.",
+            "Check the outcome, and remove any covariate that is a copy of it or computed from it.",
         )

@@ -1,16 +1,20 @@
 """What the arms and their probabilities must be like, and their diagnostics."""
 
+from typing import Any
+
 import numpy as np
 
 from pgest import limits
 from pgest.arrays import Json
+from pgest.caveats import collected, warn
+from pgest.data.problem import Problem
 from pgest.data.sample import Block
+from pgest.engine import diagnostics
+from pgest.engine.screen import require_events
 from pgest.errors import EstimationError, InputError
-from pgest.models import diagnostics
-from pgest.models.base import Problem
-from pgest.models.identify import require_events
-from pgest.models.sparse_ipw.nuisance import indicators, shares
-from pgest.models.sparse_ipw.rows import ArmRows
+from pgest.models.sparse_ipw.coordinates import by_label
+from pgest.models.sparse_ipw.equation import ArmRows
+from pgest.nuisance.many_arms import indicators, shares
 from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
 
 LEAST_SUBJECTS = 5
@@ -21,19 +25,18 @@ OVERLAP_REMEDY = "Restrict the analysis to subjects who could have received ever
 
 def require_arms(problem: Problem[SparseIpwSpec], block: Block) -> None:
     spec, arms = problem.spec, problem.sample.arms
-    if problem.summary["occasions"]["max"] > 1:
+    if problem.summary.is_panel:
         raise InputError(
             "model: sparse-ipw is for a point treatment, but some subjects have several rows.",
             "Keep one row for each subject, or use model: snmm or rule.",
         )
-    if (
-        size := len(arms) * len(problem.sample.designs["covariates"].columns)
-    ) > limits.ARM_COEFFICIENTS:
+    size = len(arms) * len(problem.designs["covariates"].columns)
+    if size > limits.ARM_COEFFICIENTS:
         raise InputError(
             f"The arms times the columns make {size:,}; the limit is {limits.ARM_COEFFICIENTS:,}.",
             "Use fewer covariates, or merge arms.",
         )
-    t, y = indicators(block, len(arms)), shares(block, spec.fixed_trials())[0]
+    t, y = indicators(block, len(arms)), shares(block, spec.needs.trials)[0]
     if (counts := t.sum(axis=0)).min() < LEAST_SUBJECTS:
         raise EstimationError(
             f"The arm '{arms[counts.argmin()]}' has too few subjects: {counts.min():.0f}, where "
@@ -46,9 +49,31 @@ def require_arms(problem: Problem[SparseIpwSpec], block: Block) -> None:
         raise EstimationError("The outcome is constant.", "Check the outcome.")
 
 
-def require_probabilities(
-    problem: Problem[SparseIpwSpec], rows: ArmRows, warnings: list[str]
-) -> None:
+def known_probabilities(problem: Problem[SparseIpwSpec]) -> list[Any]:
+    """Each arm's, or its column's key. With two arms it may be the second's alone."""
+    spec, arms, summary = problem.spec, problem.sample.arms, problem.summary
+    given = spec.propensity
+    if given.values is not None:
+        return by_label(given.values, summary, "propensity.values")
+    if given.columns is not None:
+        keys = [key for key in spec.number_columns() if key.startswith("propensity.columns.")]
+        named = dict(zip(given.columns, keys, strict=False))
+        return by_label(
+            named if isinstance(given.columns, dict) else keys, summary, "propensity.columns"
+        )
+    if not given.known:
+        return []
+    if len(arms) == 2:
+        return [given.value or "propensity.column"]
+    if given.value and abs(given.value * len(arms) - 1) < 10 * ROUNDING:
+        return [1 / len(arms)] * len(arms)
+    raise InputError(
+        f"One probability cannot describe {len(arms)} arms.",
+        "Give propensity.columns or propensity.values, with an entry for each arm.",
+    )
+
+
+def require_probabilities(problem: Problem[SparseIpwSpec], rows: ArmRows) -> None:
     arms, e = problem.sample.arms, rows.e
     if (off := np.abs(e.sum(axis=1) - 1) > 10 * ROUNDING).any():
         raise InputError(
@@ -63,40 +88,40 @@ def require_probabilities(
             OVERLAP_REMEDY,
         )
     if (low := (e < diagnostics.EXTREME).sum(axis=0)).any():
-        warnings.append(
+        warn(
+            "poor-overlap",
             f"The probability of the arm '{arms[low.argmax()]}' is near zero, under "
             f"{diagnostics.EXTREME}, for {low.max():,} subjects. The largest weight is "
-            f"{rows.inverse.max():,.0f}. {OVERLAP_REMEDY}"
+            f"{rows.inverse.max():,.0f}. {OVERLAP_REMEDY}",
         )
 
 
 def residual_dof(problem: Problem[SparseIpwSpec]) -> float:
     """The smallest arm's subjects less the terms that are fitted within it, if that is few."""
     design = "covariates" if problem.spec.used_estimator == "doubly-robust" else "modifiers"
-    fewest = min(problem.summary["treatment"]["counts"])
-    terms = len(problem.sample.designs[design].columns)
+    fewest = min(problem.summary.treatment.counts)
+    terms = len(problem.designs[design].columns)
     return max(fewest - terms, 1) if fewest < SUBJECTS_PER_TERM * terms else np.inf
 
 
-def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows, warnings: list[str]) -> Json:
+def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows) -> Json:
     """With more than two arms, each is set against the rest."""
     sample, z, w = problem.sample, rows.block.matrix("covariates"), rows.block.weights
-    diagnostics.warn_of_few_subjects(sample.n_subjects, rows.x.shape[1], warnings)
+    diagnostics.warn_of_few_subjects(problem)
     counts, found = rows.t.sum(axis=0), {}
-    if (
-        problem.spec.penalty != "none"
-        and counts.min() < diagnostics.SUBJECTS_PER_TERM * rows.x.shape[1]
-    ):
-        warnings.append(
+    is_few = counts.min() < diagnostics.SUBJECTS_PER_TERM * rows.x.shape[1]
+    if is_few and problem.spec.penalty != "none":
+        warn(
+            "few-subjects",
             f"The arm '{sample.arms[counts.argmin()]}' has few subjects, {counts.min():.0f}, for "
             f"{rows.x.shape[1]} effect terms, so modifiers are often selected by chance. Judge "
-            "them by their adjusted p-values, or use fewer."
+            "them by their adjusted p-values, or use fewer.",
         )
-    for arm, t, e in list(zip(sample.arms, rows.t.T, rows.e.T, strict=True))[
-        len(sample.arms) == 2 :
-    ]:
-        own: list[str] = []
+    arms = list(zip(sample.arms, rows.t.T, rows.e.T, strict=True))
+    for arm, t, e in arms[1:] if len(arms) == 2 else arms:
         sums = diagnostics.WeightSums.of(z, t, e, w, w / np.where(t > 0, e, 1 - e), t.mean())
-        found[arm] = sums.judge(sample.designs["covariates"].columns, 1.0, own)
-        warnings += [f"For '{arm}' against the rest: {text}" for text in own]
+        with collected() as own:
+            found[arm] = sums.judge(sample.designs["covariates"].columns, 1.0)
+        for code, text in own:
+            warn(code, f"For '{arm}' against the rest: {text}")
     return found[sample.arms[1]] if len(found) == 1 else {"by_arm": found}

@@ -13,17 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Floats
+from pgest.data.problem import Problem
 from pgest.errors import EstimationError
-from pgest.models.base import Problem
+from pgest.models.sparse_ipw.equation import ArmRows, block_diagonal
 from pgest.models.sparse_ipw.path import Point
-from pgest.models.sparse_ipw.rows import ArmRows, block_diagonal
 from pgest.numerics.glm import by_arm
-from pgest.numerics.linalg import (
-    first_dependence,
-    inverse,
-    solve_each,
-    weighted_gram,
-)
+from pgest.numerics.linalg import first_dependence, inverse, solve_each, weighted_gram
 from pgest.numerics.sandwich import FEWER_TERMS
 from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
 
@@ -134,8 +129,10 @@ class Criteria:
             weights = rows.base**2 * (1 / rows.e) @ mix**2
             return block_diagonal([weighted_gram(rows.x, w) for w in weights.T])
         loadings = by_arm(rows.base * rows.inverse @ mix, rows.x)
-        if rows.equations.baseline is not None:
-            design, gram, cross = rows.baseline_terms(rows.equations.baseline, np.ones(len(rows.x)))
+        if rows.equations.models.baseline is not None:
+            design, gram, cross = rows.baseline_terms(
+                rows.equations.models.baseline, np.ones(len(rows.x))
+            )
             loadings += design @ np.linalg.solve(gram, cross.T)
         elif self.spec.standardize:  # the origin is the outcome's mean, which is noisy too
             loadings += by_arm(rows.base * (1 - rows.inverse) @ mix, rows.x).mean(axis=0)

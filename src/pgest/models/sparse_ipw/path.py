@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.engine.layout import candidate_terms
+from pgest.engine.selection import make_grid
 from pgest.errors import EstimationError
-from pgest.models.base import Problem
-from pgest.models.grid import make_grid
-from pgest.models.identify import candidate_terms, require_independent, separation
-from pgest.models.sparse_ipw.baseline import SUBJECTS_PER_COLUMN
 from pgest.models.sparse_ipw.coordinates import Basis, Coordinates, whitening
-from pgest.models.sparse_ipw.rows import ArmRows
-from pgest.numerics.glm import Curvature, NoMaximumError, maximize
-from pgest.numerics.penalized_glm import PenalizedLikelihood, Solution
+from pgest.models.sparse_ipw.equation import ArmRows
+from pgest.nuisance.many_arms import SUBJECTS_PER_COLUMN
+from pgest.numerics.glm import Curvature
+from pgest.numerics.identify import fit_glm
+from pgest.numerics.penalized_glm import Maximum, PenalizedLikelihood
 from pgest.numerics.penalties import PENALTIES, Groups
-from pgest.progress import track
 from pgest.spec.sparse_ipw import SparseIpwSpec
 
 WHERE = "the effect model"
@@ -41,11 +42,11 @@ class Point(NamedTuple):
 
 
 def penalized_path(
-    problem: Problem[SparseIpwSpec], rows: ArmRows, coordinates: Coordinates, warnings: list[str]
+    problem: Problem[SparseIpwSpec], rows: ArmRows, coordinates: Coordinates
 ) -> tuple[Floats, Iterator[Point | None]]:
     """The grid (L,), and each fit in turn: None where it has not converged."""
     spec, differs = problem.spec, coordinates.differs
-    terms = candidate_terms(problem.sample.designs)
+    terms = candidate_terms(problem)
     if spec.penalty == "none":
         terms = np.full_like(terms, -1)
     if spec.used_penalize == "differences":
@@ -56,25 +57,26 @@ def penalized_path(
     else:
         groups = np.arange(len(differs))
     if spec.used_penalize == "arms" or differs.all() or (terms < 0).all():
-        penalty = Penalty.of(problem, rows, terms, groups)
-        return penalty.path(problem, penalty.null(problem))
+        solver = ArmSolver.of(problem, rows, terms, groups)
+        return solver.path(problem, solver.null(problem))
     try:
         _require_subjects(len(rows.x), int((~differs).sum() * (terms >= 0).sum()))
-        penalty = Penalty.of(problem, rows, terms, np.where(differs, groups, -1))
-        null = penalty.null(problem)
+        solver = ArmSolver.of(problem, rows, terms, np.where(differs, groups, -1))
+        null = solver.null(problem)
     except EstimationError as error:
-        penalty = Penalty.of(problem, rows, terms, groups)
-        null = penalty.null(problem)
-        warnings.append(
+        solver = ArmSolver.of(problem, rows, terms, groups)
+        null = solver.null(problem)
+        warn(
+            "predictors-selectable",
             f"{error.cause} So the slopes that the arms share were penalized too, and a term that "
             "only predicts the outcome is more easily selected. Use fewer modifiers, or merge "
-            "rare levels."
+            "rare levels.",
         )
-    return penalty.path(problem, null)
+    return solver.path(problem, null)
 
 
 @dataclass(frozen=True)
-class Penalty:
+class ArmSolver:
     """The solver's coefficients are φ = ψ[order]/scale: its groups are runs, in its own units."""
 
     rows: ArmRows
@@ -86,12 +88,12 @@ class Penalty:
     @classmethod
     def of(
         cls, problem: Problem[SparseIpwSpec], rows: ArmRows, terms: Ints, groups: Ints
-    ) -> "Penalty":
+    ) -> "ArmSolver":
         """Coefficients enter together if they share their column's entry of `terms` (k,) and
         their run's entry of `groups` (G,). A −1 in either leaves a coefficient unpenalized.
         """
         spec, size = problem.spec, len(groups)
-        basis, raw = rows.equations.basis, problem.sample.designs["modifiers"].scale
+        basis, raw = rows.equations.basis, problem.designs["modifiers"].scale
         if spec.used_penalize == "differences":
             basis = Basis(basis.arms, whitening(rows.x, terms))
             whitened = (terms[:, None] == terms).sum(axis=1) > 1
@@ -112,25 +114,18 @@ class Penalty:
         return cls(rows, likelihood, basis, order, scale)
 
     def path(
-        self, problem: Problem[SparseIpwSpec], null: Solution
+        self, problem: Problem[SparseIpwSpec], null: Maximum
     ) -> tuple[Floats, Iterator[Point | None]]:
         likelihood = self.likelihood
         if not likelihood.factors.any():
             return np.zeros(1), iter([self._point(0.0, null)])
         lambdas = make_grid(problem.spec, partial(likelihood.largest_lambda, null))
+        fits = zip(lambdas.tolist(), likelihood.path(lambdas, null), strict=True)
+        return lambdas, (found and self._point(lam, found) for lam, found in fits)
 
-        def points(here: Solution) -> Iterator[Point | None]:
-            for lam in track(lambdas.tolist(), len(lambdas), "λ path"):
-                with np.errstate(all="ignore"):
-                    found = likelihood.solve(lam, here)
-                here = found or here
-                yield found and self._point(lam, found)
-
-        return lambdas, points(null)
-
-    def null(self, problem: Problem[SparseIpwSpec]) -> Solution:
+    def null(self, problem: Problem[SparseIpwSpec]) -> Maximum:
         """The fit without any penalized term."""
-        columns = problem.sample.designs["modifiers"].columns
+        columns = problem.designs["modifiers"].columns
         at = np.sort(self.order[self.likelihood.factors == 0])
         names, whole = [columns[j % len(columns)] for j in at], np.eye(len(self.order))[:, at]
 
@@ -138,14 +133,10 @@ class Penalty:
             value, score, information = _curvature(self.rows, self.basis, whole @ part)
             return Curvature(value, score[at], information[np.ix_(at, at)])
 
-        require_independent(evaluate(np.zeros(len(at))).information, names, WHERE, REMEDY)
-        try:
-            part = maximize(evaluate, np.zeros(len(at)), 0, problem.spec.family == "gaussian")
-        except NoMaximumError as error:
-            raise separation(error, names, WHERE, REMEDY) from None
+        part = fit_glm(evaluate, names, WHERE, REMEDY, quadratic=problem.spec.family == "gaussian")
         return self.likelihood.at((whole @ part)[self.order] / self.scale)
 
-    def _point(self, lam: float, solution: Solution) -> Point:
+    def _point(self, lam: float, solution: Maximum) -> Point:
         likelihood, back = self.likelihood, np.argsort(self.order)
         phi, information, free = solution.beta, solution.at.information, likelihood.factors == 0
         both = (information + likelihood.hessian(lam, phi)) / np.outer(self.scale, self.scale)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from pgest.arrays import Floats, Json
+from pgest.engine.record import FitRecord
+from pgest.engine.targets import RATIOS, Target
 from pgest.inference.regions import Region
-from pgest.models.targets import RATIOS, Comparison
+from pgest.inference.sandwich import VARIANCES
 from pgest.report.curves import Curve, curves
 from pgest.report.figures.canvas import (
     GREY,
@@ -20,65 +22,57 @@ from pgest.report.figures.canvas import (
     label,
     rows_axis,
 )
-from pgest.report.layout import number, percent
-from pgest.results.record import Results
+from pgest.report.layout import marked, number, percent
+from pgest.results.contents import Results
 
 MOST_ROWS = 30  # beyond this, the forest plot leaves out what was not selected
 PANELS = 12
 
 
-def effect_axis(fit: Json) -> str:
-    family = fit["spec"]["family"]
+def effect_axis(fit: FitRecord) -> str:
+    family = fit.spec.family
     scale = f"Log {RATIOS[family]} for" if family in RATIOS else "Effect on"
-    return label(f"{scale} {fit['data']['outcome']}", 55, 1)
+    return label(f"{scale} {fit.data.outcome}", 55, 1)
 
 
-def step_of(fit: Json, target: Json) -> float:
+def step_of(fit: FitRecord, target: Target) -> float:
     """The change in a modifier that a figure shows: one standard deviation, or 0 to 1."""
-    design = fit["data"]["designs"]["modifiers"]
-    column = target["on"][0] % len(design["columns"])
+    design = fit.data.designs["modifiers"]
+    column = np.flatnonzero(target.weights)[0] % len(design["columns"])
     center, scale = design["center"][column], design["scale"][column]
     return 1.0 if math.isclose(scale**2, center * (1 - center), rel_tol=1e-6) else float(scale)
 
 
 def forest(results: Results) -> Iterator[Picture]:
     fit, series = results.fit, _series(results)
-    targets = [t for t in fit["targets"] if any(t["name"] in rows for rows in series.values())]
-    linked = fit["spec"]["family"] in RATIOS
+    targets = [t for t in fit.targets if any(t.name in rows for rows in series.values())]
+    linked = fit.spec.family in RATIOS
     effects = [
         t
         for t in targets
-        if t["tested"]
-        and t["scale"] == "identity"
-        and (t["kind"] == "summary" or (t["kind"] == "derived" and not linked))
+        if t.tested
+        and t.scale == "identity"
+        and (t.kind == "summary" or (t.kind == "derived" and not linked))
     ]
-    effects += [
-        {"name": effect["name"], "selected": True} for effect in fit.get("population", ()) if series
-    ]
-    modifiers = [t for t in targets if t["modifier"]]
+    if series:
+        effects += [Target(effect.name, np.zeros(0), "summary") for effect in fit.population]
+    modifiers = [t for t in targets if t.modifier]
     if len(modifiers) > MOST_ROWS:
-        modifiers = [t for t in modifiers if t["selected"]]
+        modifiers = [t for t in modifiers if t.selected]
     if not (shown := effects + modifiers):
         return
     steps = [1.0] * len(effects) + [step_of(fit, t) for t in modifiers]
     labels = [
-        label(t["name"] + " †" * (not t["selected"]) + f" (per {number(step, 3)})" * (step != 1))
+        label(marked(t.name, t.selected) + ("" if step == 1 else f" (per {number(step, 3)})"))
         for t, step in zip(shown, steps, strict=True)
     ]
     lines = 1 + any("\n" in text for text in labels)
     figure = canvas(1.2 + len(shown) * max(0.08 + 0.15 * lines, 0.1 + 0.085 * len(series)))
     axes = figure.subplots()
     for j, (name, rows) in enumerate(series.items()):
-        values = (
-            np.array(
-                [
-                    [rows.get(t["name"], {}).get(key) for t in shown]
-                    for key in ("estimate", "lower", "upper")
-                ],
-                dtype=float,
-            )
-            * steps
-        )
+        found = [rows.get(t.name, {}) for t in shown]
+        keys = ("estimate", "lower", "upper")
+        values = np.array([[row.get(key) for row in found] for key in keys], dtype=float) * steps
         y = np.arange(len(shown)) + 0.8 * ((j + 0.5) / len(series) - 0.5)
         axes.hlines(y, values[1], values[2], color=colour(j), linewidth=1.3)
         axes.plot(
@@ -91,24 +85,22 @@ def forest(results: Results) -> Iterator[Picture]:
     caption = "Estimates and intervals, by method."
     if modifiers:
         caption += " A modifier's row is the change in the effect for one standard deviation of it"
-        caption += (
-            ", or from 0 to 1"
-            + ", for each unit of time since the start" * ("duration" in fit)
-            + "."
-        )
-    if len(fit["comparisons"][0]["blocks"]) > 1:
+        per_time = ", for each unit of time since the start" if fit.wording.after else ""
+        caption += f", or from 0 to 1{per_time}."
+    if len(fit.comparisons[0].blocks) > 1:
         caption += " A row that names one arm is the change in that arm's own outcome."
-    caption += " † Not selected." * any(not t["selected"] for t in shown)
+    if not all(t.selected for t in shown):
+        caption += " † Not selected."
     yield finish(figure, "forest", "Estimates", caption)
 
 
 def against_modifiers(results: Results) -> Iterator[Picture]:
     fit, method = results.fit, results.leading_method
     region = Region.from_json(results.inference[method]["region"]) if method else None
-    compared = [Comparison(**stored) for stored in fit["comparisons"]]
+    compared = fit.comparisons
     caption = "The other modifiers are at their medians or commonest levels."
-    if "duration" in fit:
-        caption = f"The effect after {fit['duration']:g} units of time. {caption}"
+    if fit.wording.after:
+        caption = f"The effect after {fit.wording.after}. {caption}"
     if method:
         level = percent(results.inference[method]["level"])
         caption += f" Bands and bars are {level} intervals by {method}."
@@ -121,7 +113,7 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
         panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
         for axes, curve in zip(panels, page, strict=False):
             for j, one in enumerate(compared):
-                weights = one.weights(curve.rows, len(fit["effects"]))
+                weights = one.weights(curve.rows, len(fit.effects))
                 _draw(axes, curve, _band(region, weights, fit), j, len(compared))
             axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
             axes.set_xlabel(label(curve.name, 84 // across))
@@ -132,9 +124,8 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
             names = [f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}" for one in compared]
             figure.legend(panels[0].lines[: len(names)], names, loc="outside upper center", ncols=3)
         name = f"effect-{first // PANELS + 1}" if first else "effect"
-        yield finish(
-            figure, name, "The effect against each modifier" + ", continued" * bool(first), caption
-        )
+        title = "The effect against each modifier"
+        yield finish(figure, name, f"{title}, continued" if first else title, caption)
 
 
 def _series(results: Results) -> dict[str, dict[str, Json]]:
@@ -144,17 +135,14 @@ def _series(results: Results) -> dict[str, dict[str, Json]]:
         name = f"{method}, {percent(found['level'])}"
         series[name] = [*found["terms"], *found["summaries"]]
         for variance, rows in found["variances"].items():
-            if (
-                variance in ("conservative", "projected", "stacked")
-                and variance != found["variance"]
-            ):
+            if variance in VARIANCES and variance != found["variance"]:
                 series[f"{method}, {variance}"] = rows
     return {name: {row["term"]: row for row in rows} for name, rows in series.items()}
 
 
-def _band(region: Region | None, weights: Floats, fit: Json) -> tuple[Floats, Floats, Floats]:
+def _band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Floats, Floats, Floats]:
     if region is None:
-        effect = weights @ np.array(fit["effects"])
+        effect = weights @ fit.effects
         return effect, effect, effect
     found = region.intervals(weights, tests=False)
     return found.estimate, found.lower, found.upper

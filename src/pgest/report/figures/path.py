@@ -6,54 +6,54 @@ import numpy as np
 
 from pgest.report.figures.canvas import COLOURS, GREY, Picture, canvas, colour, finish, label, log_x
 from pgest.report.figures.effects import step_of
-from pgest.results.record import Results
+from pgest.results.contents import Results
 
 
 def lambda_path(results: Results) -> Iterator[Picture]:
     fit, path = results.fit, results.tables["path"]
     lambdas = np.array(path["lambda"], dtype=float)
-    if (on := lambdas > 0).sum() < 2:
+    if (on := lambdas > 0).sum() < 2 or fit.lambda_ is None or not fit.criterion:
         return
-    terms = [target for target in fit["targets"] if target["kind"] == "term"]
+    terms = [target for target in fit.targets if target.kind == "term"]
     values = np.array(results.tables["path-coefficients"]["estimate"], dtype=float)
     values = values.reshape(len(lambdas), len(terms))
     lines = [
         (target, values[:, j] * step_of(fit, target))
         for j, target in enumerate(terms)
-        if target["modifier"]
+        if target.modifier
     ]
-    chosen = int(np.abs(lambdas - fit["lambda"]).argmin())
-    lines.sort(key=lambda line: (not line[0]["selected"], -abs(line[1][chosen])))
+    chosen = int(np.abs(lambdas - fit.lambda_).argmin())
+    lines.sort(key=lambda line: (not line[0].selected, -abs(line[1][chosen])))
     figure = canvas(5.4)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 2])
     for rank, (target, line) in enumerate(lines):
-        if target["selected"] and rank < len(COLOURS):
+        if target.selected and rank < len(COLOURS):
             top.plot(
-                lambdas[on], line[on], color=colour(rank), label=f" {label(target['name'], 42, 1)}"
+                lambdas[on], line[on], color=colour(rank), label=f" {label(target.name, 42, 1)}"
             )
         else:
-            shade = "#707070" if target["selected"] else "#cccccc"
+            shade = "#707070" if target.selected else "#cccccc"
             top.plot(lambdas[on], line[on], color=shade, linewidth=0.8, zorder=1)
     bottom.plot(
         lambdas[on],
-        np.array(path[fit["criterion"]], dtype=float)[on],
+        np.array(path[fit.criterion], dtype=float)[on],
         ".-",
         color=colour(0),
         markersize=3,
     )
     log_x(bottom)
-    if fit["lambda"]:
+    if fit.lambda_:
         for axes in (top, bottom):
-            axes.axvline(fit["lambda"], color=GREY, linestyle="--", linewidth=1)
+            axes.axvline(fit.lambda_, color=GREY, linestyle="--", linewidth=1)
     top.set_ylabel("Change in the effect")
-    bottom.set(xlabel="λ", ylabel=fit["criterion"])
-    if lines and lines[0][0]["selected"]:
+    bottom.set(xlabel="λ", ylabel=fit.criterion)
+    if lines and lines[0][0].selected:
         figure.legend(
-            loc="outside upper center", ncols=2 if any(len(t["name"]) > 16 for t, _ in lines) else 4
+            loc="outside upper center", ncols=2 if any(len(t.name) > 16 for t, _ in lines) else 4
         )
     caption = (
         "Above, each modifier's coefficient for one standard deviation, or from 0 to 1; pale lines "
         "were not selected. Below, the criterion, with gaps where a fit did not converge. The "
-        f"dashed line is the chosen λ, {fit['lambda']:.3g}."
+        f"dashed line is the chosen λ, {fit.lambda_:.3g}."
     )
     yield finish(figure, "path", "The path and the criterion", caption)

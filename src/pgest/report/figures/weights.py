@@ -7,16 +7,17 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter
 
 from pgest.arrays import Json
-from pgest.models.diagnostics import IMBALANCE
+from pgest.engine.diagnostics import IMBALANCE
+from pgest.engine.record import FitRecord
 from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label, rows_axis
-from pgest.results.record import Results
+from pgest.results.contents import Results
 
 MOST_TERMS = 30
 
 
-def _by_arm(fit: Json) -> dict[str, Json]:
-    found = fit["diagnostics"]
-    return found.get("by_arm", {fit["data"]["treatment"]["arms"][1]: found} if found else {})
+def _by_arm(fit: FitRecord) -> dict[str, Json]:
+    found = fit.diagnostics
+    return found.get("by_arm", {fit.data.treatment.arms[1]: found} if found else {})
 
 
 def overlap(results: Results) -> Iterator[Picture]:
@@ -26,7 +27,7 @@ def overlap(results: Results) -> Iterator[Picture]:
     down = math.ceil(len(arms) / across)
     figure = canvas(0.4 + 2.3 * down)
     panels = figure.subplots(down, across, squeeze=False).ravel()
-    treatment = results.fit["data"]["treatment"]["column"]
+    treatment = results.fit.data.treatment.column
     for axes, (arm, found) in zip(panels, arms.items(), strict=False):
         for j, (side, name) in enumerate((("treated", "received it"), ("untreated", "did not"))):
             counts = (1 - 2 * j) * np.array(found["overlap"]["histogram"][side])
@@ -39,8 +40,8 @@ def overlap(results: Results) -> Iterator[Picture]:
         axes.remove()
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     caption = "Where only one side has rows, the data cannot compare the treatments."
-    if results.fit["model"] == "rule" and results.fit["spec"]["family"] == "binomial":
-        caption += " A binary rule models treatment among the rows with no event, as shown here."
+    if among := results.fit.wording.propensity_rows:
+        caption += f" Treatment is modelled among {among}, as shown here."
     yield finish(figure, "overlap", "Propensity overlap", caption)
 
 
@@ -61,6 +62,8 @@ def balance(results: Results) -> Iterator[Picture]:
     axes.set_xlabel("Difference between the arms, in standard deviations")
     figure.legend(loc="outside upper center", ncols=2)
     caption = f"Differences under {IMBALANCE}, the dashed line, are usually taken to be small."
-    caption += " Each is the largest of any arm against the rest." * (len(tables) > 1)
-    caption += f" These are the worst {len(order)} of {len(names)}." * (len(names) > len(order))
+    if len(tables) > 1:
+        caption += " Each is the largest of any arm against the rest."
+    if len(names) > len(order):
+        caption += f" These are the worst {len(order)} of {len(names)}."
     yield finish(figure, "balance", "Covariate balance", caption)

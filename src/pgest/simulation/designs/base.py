@@ -91,9 +91,9 @@ def until_dropout(wide: Columns, leaves: Ints, unseen: Sequence[str]) -> Columns
 
 def terms_of(analysis: Analysis, main: str, modifiers: Sequence[str]) -> Floats:
     """The estimates of a main term and of its products with the modifiers."""
-    targets = {target.name: target for target in analysis.targets}
+    targets = {target.name: target for target in analysis.results.fit.targets}
     names = [main, *(f"{main}:{name}" for name in modifiers)]
-    return np.array([targets[name].value(analysis.effects) for name in names])
+    return np.array([targets[name].value(analysis.results.fit.effects) for name in names])
 
 
 def lagged(values: NDArray[Any]) -> NDArray[Any]:

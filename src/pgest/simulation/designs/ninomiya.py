@@ -133,8 +133,8 @@ def _logit(p: LogitParameters, rng: Generator) -> Simulated:
 
 def _coefficients(analysis: Analysis, p: int) -> Floats:
     """(G, 1 + p): each arm's, or the contrast's where only that is fitted."""
-    arms, names = analysis.results.fit["data"]["treatment"]["arms"], _names(p)
-    labels = ["a"] if len(analysis.effects) == 1 + p else [f"a[{arm}]" for arm in arms]
+    arms, names = analysis.results.fit.data.treatment.arms, _names(p)
+    labels = ["a"] if len(analysis.results.fit.effects) == 1 + p else [f"a[{arm}]" for arm in arms]
     return np.array([terms_of(analysis, label, names) for label in labels])
 
 
@@ -148,9 +148,9 @@ def _metrics(
         "error": float(np.linalg.norm(fitted[:, 1:] - truth)),
     }
     path, fit = analysis.results.tables["path"], analysis.results.fit
-    if len(path["lambda"]) > 1 or fit["spec"]["standardize"]:
+    if len(path["lambda"]) > 1 or fit.stored_spec["standardize"]:
         return found
-    penalty = path[f"{fit['criterion']}_penalty"][0]
+    penalty = path[f"{fit.criterion}_penalty"][0]
     if isinstance(p, GaussianParameters):
         optimism = _squares_optimism(data, fitted)
     else:
@@ -170,7 +170,7 @@ def _likelihood_optimism(
     p: LogitParameters, data: Simulated, analysis: Analysis, fitted: Floats
 ) -> float:
     """Twice what β̂ gains over its limit in weighted log-likelihood, here less on new data."""
-    spec = {key: value for key, value in analysis.results.fit["spec"].items() if key != "seed"}
+    spec = {key: value for key, value in analysis.results.fit.stored_spec.items() if key != "seed"}
     population, limit = _population(p, json.dumps(spec))
     parts = [f"propensity[{arm}]" for arm in range(1, p.H)] if p.H > 2 else ["propensity"]
     table = analysis.results.tables["coefficients"]

@@ -1,0 +1,101 @@
+"""What is to be fitted: a spec, its analysed sample, and a description of that sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Generic, Self, TypeVar
+
+from pgest.arrays import Json
+from pgest.data.sample import Sample
+from pgest.spec.base import Spec
+from pgest.terms.design import Design
+
+S_co = TypeVar("S_co", bound=Spec, covariant=True)
+
+
+@dataclass(frozen=True)
+class TreatmentSummary:
+    """Each arm has a name, a code in the file, and a count of rows. The untreated arm is first."""
+
+    column: str
+    arms: list[str]
+    codes: list[str]
+    counts: list[int]
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    """The `data` of fit.json. It describes the analysed sample, and holds no row of it."""
+
+    name: str
+    rows_read: int
+    dropped: dict[str, int]  # rows, by reason
+    subjects_dropped: int
+    n_subjects: int
+    n_rows: int
+    n_censored: int
+    occasions: dict[str, float]  # the min, median and max of a subject's rows
+    treatment: TreatmentSummary
+    outcome: str
+    columns: dict[str, str]  # the file's column for each key of the spec that names one
+    value_labels: dict[str, dict[str, str]]
+    time: Json | None
+    steps: list[int] | None  # the time steps that occur, unless they are many
+    n_steps: int
+    final_outcome: bool
+    spreads: Json  # of the modifiers, for the figures
+    text_columns: list[str]
+    designs: Json
+    sha256: str = ""
+    readings: Sequence[str] = ()  # sentences on how the file was read
+    own_covariates: int = 0  # how many the spec names; the modifiers add the rest
+    set_aside: Sequence[str] = ()  # the modifiers' columns that were left out
+    thin: Sequence[str] = ()  # those that stay, though too few subjects inform them
+    infinite: Sequence[str] = ()  # common ones whose ratio is 0 or infinite
+    least_support: int = 0  # the fewest subjects who inform any modifier in an arm
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "DataSummary":
+        """pgest 0.1.0 stored no labels, so its arms' names are their codes."""
+        given: Json = {
+            field.name: stored[field.name] for field in fields(cls) if field.name in stored
+        }
+        arms = {"codes": stored["treatment"]["arms"]} | stored["treatment"]
+        given.setdefault("value_labels", {})
+        given["treatment"] = TreatmentSummary(**arms)
+        return cls(**given)
+
+    @property
+    def is_panel(self) -> bool:
+        return self.occasions["max"] > 1
+
+
+@dataclass(frozen=True)
+class Problem(Generic[S_co]):
+    """On a resample, `summary` stays that of the whole sample.
+
+    With `first_release`, pgest 0.1.0 stored its fit, and a refit follows that release's rules.
+    """
+
+    spec: S_co
+    sample: Sample
+    summary: DataSummary
+    first_release: bool = False
+
+    @property
+    def designs(self) -> Mapping[str, Design]:
+        return self.sample.designs
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether its terms may still change. A refit keeps those of the fit that it repeats."""
+        return not self.first_release and self.sample.counts is None
+
+    def with_designs(self, designs: Mapping[str, Design]) -> Self:
+        """With these designs in place of those of the same names."""
+        sample = replace(self.sample, designs={**self.designs, **designs})
+        stored = {name: design.to_json() for name, design in sample.designs.items()}
+        return replace(self, sample=sample, summary=replace(self.summary, designs=stored))
+
+    def with_keys(self, **keys: object) -> Self:
+        """With these values for some keys of the spec."""
+        return replace(self, spec=self.spec.model_copy(update=keys))

@@ -1,0 +1,116 @@
+"""The recipe that the models of one visit's effect share.
+
+The blip is the effect of a row's treatment, A·Bψ for the modifiers B. Such a model also has a
+treatment-free part Hδ in the covariates, and its parameters are θ = (ψ, δ).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.data.problem import Problem
+from pgest.data.sample import Block
+from pgest.engine import diagnostics, wald
+from pgest.engine.layout import Layout
+from pgest.engine.outcome_layout import require_outcome_by_visit
+from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
+from pgest.engine.screen import without_thin_modifiers
+from pgest.engine.selection import Selection
+from pgest.engine.system import Equations, System
+from pgest.engine.targets import as_ratios, blip_targets
+from pgest.engine.wording import schedule_notes, visit_effect_estimand
+from pgest.nuisance.checks import check_nuisance
+from pgest.nuisance.fit import fit_nuisance
+from pgest.nuisance.two_arms import Nuisance, treated_when_available
+from pgest.spec.base import METHODS, PenalizedSpec
+
+
+@dataclass(frozen=True)
+class BlipSolution(Solution):
+    nuisance: Nuisance
+    mean_row: Floats  # (k,), the mean of B over the rows on which the arms are compared
+
+
+S = TypeVar("S", bound=PenalizedSpec)
+T = TypeVar("T", bound=BlipSolution)
+
+
+class BlipRecipe(Recipe[S, T]):
+    """A subclass gives `select`, `check`, `system` and `title`."""
+
+    methods = tuple(method for method in METHODS if method != "upos")  # that needs U linear in θ
+
+    def solve(self, problem: Problem[S], advise: bool) -> T:
+        require_outcome_by_visit(problem)
+        nuisance = self.fit_nuisance(problem)
+        selects = problem.spec.penalty != "none"
+        problem = without_thin_modifiers(problem, nuisance.compared, selects)
+        return self.select(problem, nuisance, advise)
+
+    def fit_nuisance(self, problem: Problem[S]) -> Nuisance:
+        return fit_nuisance(problem)
+
+    def select(self, problem: Problem[S], nuisance: Nuisance, advise: bool) -> T:
+        """Solve along the grid of λ, and choose."""
+        raise NotImplementedError
+
+    def estimate(self, solution: T) -> Estimate:
+        problem, system = solution.problem, solution.system
+        psi, delta = np.split(system.theta, [system.n_effects])
+        name, design = problem.spec.treatment.column, problem.designs["modifiers"]
+        targets = blip_targets(name, design, system.active[: len(psi)], solution.mean_row)
+        treatment_free = problem.designs["covariates"].raw_coefficients(delta)
+        return Estimate(
+            psi,
+            targets + as_ratios(targets, problem.spec.family),
+            {"treatment_free": treatment_free, **solution.nuisance.coefficients(problem.sample)},
+            visit_effect_estimand(problem, solution.nuisance),
+        )
+
+
+class EquationRecipe(BlipRecipe[S, BlipSolution]):
+    """A whole model from its `equation` and `title`, with selection by `engine/wald.py`.
+
+    `snmm` and `rule` have faster solvers and their papers' criteria, so they do not use this.
+    """
+
+    def equation(self, problem: Problem[S], nuisance: Nuisance) -> Equations:
+        raise NotImplementedError
+
+    def select(self, problem: Problem[S], nuisance: Nuisance, advise: bool) -> BlipSolution:
+        layout = Layout.of(problem)
+        every = np.ones(len(layout.terms), dtype=bool)
+        start = layout.system(problem, self.equation(problem, nuisance), 0.0 * every, every)
+        full = start.refit(every)
+        sums = problem.sample.total(partial(_modifier_sums, nuisance))
+        if problem.spec.penalty == "none" or not layout.penalized.any():
+            return BlipSolution(problem, nuisance, full, None, sums / sums[0])
+        wald.require_subjects(problem.sample.n_subjects, int(layout.penalized.sum()))
+        criterion = wald.wald_criterion(full, layout.penalized)
+        path = wald.quadratic_path(problem.spec, full, criterion, layout.terms)
+        choice = wald.choose_by_wald(criterion, path, path.usable(), layout.terms)
+        assert choice.refit is not None
+        chosen = full.refit(choice.refit)
+        return BlipSolution(problem, nuisance, chosen, Selection(path, choice, {}), sums / sums[0])
+
+    def check(self, solution: BlipSolution) -> Checks:
+        problem, nuisance = solution.problem, solution.nuisance
+        diagnostics.warn_of_few_subjects(problem)
+        sums = problem.sample.total(
+            partial(diagnostics.overlap_sums, nuisance, treated_when_available)
+        )
+        found = diagnostics.judge_weights(problem, nuisance, sums)
+        found |= check_nuisance(problem, nuisance)
+        return Checks(found, notes=schedule_notes(problem, nuisance))
+
+    def system(self, problem: Problem[S], state: Json, theta: Floats, active: Bools) -> System:
+        equation = self.equation(problem, Nuisance.from_json(problem.spec, state["nuisance"]))
+        return Layout.of(problem).system(problem, equation, theta, active)
+
+
+def _modifier_sums(nuisance: Nuisance, block: Block) -> Floats:
+    rows = nuisance.at(block)
+    return (rows.weights * rows.compared) @ block.matrix("modifiers")

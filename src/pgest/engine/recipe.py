@@ -1,0 +1,139 @@
+"""What a model must tell the engine, and the order in which the engine asks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from pgest.arrays import Bools, Columns, Floats, Json
+from pgest.data.problem import Problem
+from pgest.engine.selection import Selection
+from pgest.engine.system import System
+from pgest.engine.targets import Comparison, PopulationEffect, Target
+from pgest.engine.wording import Wording
+from pgest.errors import InputError
+from pgest.spec.base import Spec
+
+if TYPE_CHECKING:
+    from pgest.engine.record import FitRecord
+
+
+class NuisanceModels(Protocol):
+    def to_json(self) -> Json: ...
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A model's equations, solved. A recipe's own subclass keeps what its later steps need.
+
+    `problem` is the one that was solved in the end, which may have lost some terms.
+    """
+
+    problem: Problem[Any]
+    nuisance: NuisanceModels
+    system: System
+    selection: Selection | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a solution says, in the k effect parameters ψ."""
+
+    effects: Floats  # ψ, (k,)
+    targets: list[Target]  # the rows of the results, each a combination of ψ
+    coefficients: dict[str, dict[str, float]]  # the others, by part and term, in the data's units
+    estimand: str  # in plain words
+    constants: Json = field(default_factory=dict)  # what `Recipe.system` needs to have stored
+    details: Json = field(default_factory=dict)  # the model's own keys of fit.json
+    notes: Sequence[str] = ()  # sentences under the estimates
+    tables: dict[str, Columns] = field(default_factory=dict)  # by title
+    comparisons: Sequence[Comparison] = ()  # unless the effect is simply treated against untreated
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What only a fit that someone will read needs. The last three add to the estimate's."""
+
+    diagnostics: Json = field(default_factory=dict)
+    population: Sequence[PopulationEffect] = ()
+    notes: Sequence[str] = ()
+    details: Json = field(default_factory=dict)
+    tables: dict[str, Columns] = field(default_factory=dict)
+
+
+S = TypeVar("S", bound=Spec)
+T = TypeVar("T", bound=Solution)
+
+
+class Recipe(Generic[S, T]):
+    """A model, for specs of the class S and solutions of the class T."""
+
+    methods: tuple[str, ...] = ("sandwich", "bootstrap")  # the inference methods that apply
+    compares_variances = False  # whether the sandwich gives its variances side by side
+    first_release_state: Mapping[str, str] = {}  # the keys of `state` that 0.1.0 named otherwise
+
+    def solve(self, problem: Problem[S], advise: bool) -> T:
+        """Fit the nuisance models, and solve. Without `advise`, skip work that only advises."""
+        raise NotImplementedError
+
+    def estimate(self, solution: T) -> Estimate:
+        raise NotImplementedError
+
+    def check(self, solution: T) -> Checks:
+        """Put the model's assumptions to the data, and warn of those that fail."""
+        raise NotImplementedError
+
+    def system(self, problem: Problem[S], state: Json, theta: Floats, active: Bools) -> System:
+        """The equations of a stored fit. `state` has its `nuisance` and its `constants`."""
+        raise NotImplementedError
+
+    def title(self, spec: S) -> str:
+        """What is fitted, in a line."""
+        raise NotImplementedError
+
+    def wording(self, spec: S, fit: "FitRecord") -> Wording:
+        """The model's own words in a report."""
+        return Wording(f"We fitted this model: {fit.title}")
+
+
+class Fitted(NamedTuple):
+    solution: Solution
+    estimate: Estimate
+    checks: Checks
+
+
+def find_recipe(spec: Spec, methods: Sequence[str] = ()) -> Recipe[Any, Any]:
+    """The spec's model. It is an error if one of the inference `methods` does not apply to it."""
+    recipe: Recipe[Any, Any] = resolve_name(spec.recipe)()
+    for method in methods:
+        if method not in recipe.methods:
+            raise InputError(
+                f"The inference method '{method}' does not apply to model: {spec.model}.",
+                f"Use one of: {', '.join(recipe.methods)}.",
+            )
+    return recipe
+
+
+def fit(problem: Problem[Any], diagnose: bool) -> Fitted:
+    """Fit any model. A resample or a study's replicate has no use for `diagnose`."""
+    recipe = find_recipe(problem.spec)
+    solution = recipe.solve(problem, diagnose)
+    estimate = recipe.estimate(solution)
+    return Fitted(solution, estimate, recipe.check(solution) if diagnose else Checks())
+
+
+def store(fitted: Fitted) -> Json:
+    """The `state` of fit.json, from which `restore` rebuilds the equations with no refit."""
+    nuisance = {"nuisance": fitted.solution.nuisance.to_json()}
+    return fitted.solution.system.to_json() | nuisance | fitted.estimate.constants
+
+
+def restore(problem: Problem[Any], state: Json) -> System:
+    """The inverse of `store`, on the data read again."""
+    recipe = find_recipe(problem.spec)
+    state = {recipe.first_release_state.get(key, key): value for key, value in state.items()}
+    theta = np.array(state["theta"])
+    active = np.array(state.get("active", [True] * len(theta)))
+    return recipe.system(problem, state, theta, active).with_stored(state)

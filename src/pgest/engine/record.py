@@ -1,0 +1,179 @@
+"""The record of a fit: how fit.json and its tables are made, and the typed view of that file."""
+
+import platform
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow
+
+from pgest import __version__, caveats
+from pgest.arrays import Columns, Floats, Json
+from pgest.data.problem import DataSummary
+from pgest.engine.recipe import Fitted, find_recipe, store
+from pgest.engine.targets import (
+    AVERAGE_EFFECT,
+    Comparison,
+    PopulationEffect,
+    Target,
+    set_aside_terms,
+    weight_matrix,
+)
+from pgest.engine.wording import Wording
+from pgest.spec.base import Spec
+from pgest.spec.load import dump_spec, load_spec, spec_class
+
+FORMAT_VERSION = 2
+FIRST_RELEASE = 1  # the format of pgest 0.1.0
+PATH_COLUMNS = ("lambda", "dric", "df", "n_selected", "converged")
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """fit.json, as docs/results.md describes it. Only a model reads its own keys of `document`."""
+
+    document: Json
+    model: str
+    stored_spec: Json
+    title: str
+    estimand: str
+    selected: list[str]
+    lambda_: float | None
+    criterion: str | None
+    average_effect: float | None
+    population: list[PopulationEffect]
+    warnings: list[caveats.Caveat]
+    notes: list[str]
+    tables: dict[str, Columns]
+    diagnostics: Json
+    version: str
+    data: DataSummary
+    effects: Floats
+    targets: list[Target]
+    comparisons: list[Comparison]
+    state: Json
+
+    @classmethod
+    def from_json(cls, document: Json) -> "FitRecord":
+        """Raises KeyError for a key that the document lacks."""
+        as_stored = ("model", "title", "selected", "criterion", "average_effect", "notes", "tables")
+        effects = np.array(document["effects"], dtype=float)
+        return cls(
+            document,
+            **{key: document[key] for key in as_stored},
+            stored_spec=document["spec"],
+            state=document["state"],
+            estimand=document.get("estimand", ""),
+            lambda_=document["lambda"],
+            population=[PopulationEffect(**one) for one in document.get("population", ())],
+            warnings=caveats.from_json(document),
+            diagnostics=document["diagnostics"],
+            version=document["versions"]["pgest"],
+            data=DataSummary.from_json(document["data"]),
+            effects=effects,
+            targets=[Target.from_json(one, len(effects)) for one in document["targets"]],
+            comparisons=[Comparison(**one) for one in document["comparisons"]],
+        )
+
+    @property
+    def is_first_release(self) -> bool:
+        return bool(self.document["format_version"] == FIRST_RELEASE)
+
+    @cached_property
+    def spec(self) -> Spec:
+        """With any key whose default has since changed set to what the fit used."""
+        implied = spec_class(self.model).first_release_keys
+        return load_spec((implied if self.is_first_release else {}) | self.stored_spec)
+
+    @cached_property
+    def wording(self) -> Wording:
+        return find_recipe(self.spec).wording(self.spec, self)
+
+    @cached_property
+    def weighted_contrast(self) -> str | None:
+        """The spec's contrast, written out, unless it simply sets one arm against another."""
+        given, treatment = self.stored_spec.get("contrast") or {}, self.data.treatment
+        weights = (
+            given if isinstance(given, dict) else dict(zip(treatment.arms, given, strict=True))
+        )
+        used = {arm: weight for arm, weight in weights.items() if weight}
+        if sorted(used.values()) in ([], [-1, 1]):
+            return None
+        return " ".join(f"{c:+g}·({treatment.column} = {arm})" for arm, c in used.items())
+
+
+def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
+    """The content of fit.json."""
+    solution, estimate, checks = fitted
+    problem, selection = solution.problem, solution.selection
+    chosen = [t.modifier for t in estimate.targets if t.modifier and t.selected]
+    averages = (t.value(estimate.effects) for t in estimate.targets if t.name == AVERAGE_EFFECT)
+    untreated, treated, *_ = problem.sample.arms
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": problem.spec.model,
+        "title": find_recipe(problem.spec).title(problem.spec),
+        "estimand": estimate.estimand,
+        "selected": list(dict.fromkeys(chosen)),
+        "lambda": selection.lambda_ if selection else None,
+        "criterion": selection.choice.criterion if selection else None,
+        "n_subjects": problem.summary.n_subjects,
+        "n_rows": problem.summary.n_rows,
+        "average_effect": next(averages, None),
+        "population": [effect._asdict() for effect in checks.population],
+        **estimate.details,
+        **checks.details,
+        **caveats.to_json(warnings),
+        "notes": [*estimate.notes, *checks.notes],
+        "tables": estimate.tables | checks.tables,
+        "diagnostics": checks.diagnostics,
+        "spec": spec_with_defaults(problem.spec),
+        "versions": {
+            "pgest": __version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "pyarrow": pyarrow.__version__,
+        },
+        "data": problem.summary,
+        "effects": estimate.effects,
+        "targets": [target.to_json() for target in estimate.targets],
+        "comparisons": estimate.comparisons or [Comparison(treated, untreated)],
+        "state": store(fitted),
+    }
+
+
+def spec_with_defaults(spec: Spec) -> Json:
+    """The spec as it is stored, so that a later change of a default cannot change its meaning."""
+    document, lists = dump_spec(spec) | spec.implied_keys(), spec.term_lists()
+    document["modifiers"] = lists["modifiers"]
+    if "propensity" in lists:
+        document["propensity"]["covariates"] = lists["propensity"]
+        document["propensity"]["history"] = spec.models_history()
+    return document
+
+
+def fit_tables(fitted: Fitted) -> dict[str, Columns]:
+    """The CSV files of a fit, by name."""
+    solution, estimate, _ = fitted
+    terms = [target for target in estimate.targets if target.kind == "term"]
+    derived = [target for target in estimate.targets if target.kind == "derived"]
+    rows = [("blip", t.name, t.value(estimate.effects), t.selected) for t in terms]
+    rows += [("blip", name, 0.0, False) for name in set_aside_terms(solution.problem.summary)]
+    rows += [("derived", t.name, t.value(estimate.effects), t.selected) for t in derived]
+    for part, values in estimate.coefficients.items():
+        rows += [(part, term, value, value != 0) for term, value in values.items()]
+    names = ("part", "term", "estimate", "selected")
+    path: Columns = {name: [] for name in PATH_COLUMNS}
+    along: Floats = np.zeros((0, len(estimate.effects)))
+    if solution.selection:
+        path = solution.selection.table(solution.problem)
+        along = solution.selection.path.theta[:, : len(estimate.effects)]
+    return {
+        "coefficients": {name: [row[j] for row in rows] for j, name in enumerate(names)},
+        "path": path,
+        "path-coefficients": {
+            "lambda": np.repeat(path["lambda"], len(terms)).tolist(),
+            "term": [term.name for term in terms] * len(along),
+            "estimate": (along @ weight_matrix(terms).T + 0.0).ravel().tolist(),
+        },
+    }

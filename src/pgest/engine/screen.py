@@ -1,0 +1,229 @@
+"""Terms that the data cannot inform: set aside before the fit and counted, or else refused."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Ints
+from pgest.caveats import warn
+from pgest.data.holders import FEW_SUBJECTS, Holders, Informative
+from pgest.data.problem import Problem
+from pgest.data.sample import Block, Sample
+from pgest.errors import EstimationError, some
+from pgest.nuisance.logistic import design_gram
+from pgest.numerics.linalg import first_dependence, independent_columns
+from pgest.terms.design import Design
+
+P = TypeVar("P", bound=Problem[Any])
+
+ROWS_PER_COLUMN = 2  # with fewer in an arm, dependence comes from the data's width
+COMMON, RARE = 3, 0.02  # a level is rare up to that many times the few, or that share of subjects
+GRAM_CHUNKS = 2
+COLLINEAR = "collinear with others in one arm"
+ROWS_PER_TERM = 3  # in the smallest arm; a logistic model with fewer is close to separation
+
+
+def dependent_columns(gram: Floats, columns: Sequence[str], order: Sequence[str]) -> list[str]:
+    """Those of `order` that the ones before them determine, given the Gram of `columns`."""
+    position = {column: j for j, column in enumerate(columns)}
+    at = [position[column] for column in order]
+    kept = independent_columns(gram[np.ix_(at, at)])
+    return [column for column, on in zip(order, kept, strict=True) if not on]
+
+
+def without_thin_modifiers(problem: P, informative: Informative, selects: bool) -> P:
+    """Set aside the modifiers' columns that an arm does not inform, except those in `keep`.
+
+    A model that `selects` also loses rare ones that only a few subjects inform, since it would
+    choose them for their noise. A factor's level that is set aside is pooled with the reference,
+    so a common level stays, lest it spoil that. Columns that stay, yet are thin, get no interval.
+    """
+    sample, design = problem.sample, problem.designs["modifiers"]
+    if not problem.is_fresh or not design.terms:
+        return problem
+    support = Holders.of(sample, "modifiers", informative)
+    enough = np.maximum(np.minimum(FEW_SUBJECTS, support.rows[:-1] // 8), 1)
+    if aside := _to_set_aside(sample, informative, support, enough if selects else 1):
+        warn(
+            "modifiers-set-aside",
+            f"One arm has too few subjects to inform {len(aside):,} of the "
+            f"{len(design.columns) - 1:,} modifiers' columns, which were set aside: "
+            f"{some([f'{column} ({why})' for column, why in aside.items()], 8)}. They still adjust "
+            "for confounding. A factor's level that is set aside shares its reference's effect.",
+        )
+        problem = problem.with_designs({"modifiers": design.without(aside)})
+        if COLLINEAR in aside.values():
+            problem = _without_copies(problem, [c for c in aside if aside[c] == COLLINEAR])
+    thin = {
+        column: _fewest(sample, counts)
+        for column, counts in zip(design.columns[1:], support.columns[:-1, 1:].T, strict=True)
+        if column not in aside and (counts < enough).any()
+    }
+    eventless = _without_events(problem, informative)
+    holders = dict(zip(design.columns, support.columns[-1].tolist(), strict=True))
+    infinite = [column for column in eventless if holders[column] > _most_rare(sample, support)]
+    thin = eventless | thin
+    if thin:
+        warn(
+            "thin-modifier",
+            f"Too few subjects inform {some([f'{name} ({n})' for name, n in thin.items()])}, so "
+            "there is no interval or p-value for it, and its estimate is unreliable. Remove it "
+            "from the modifiers, or merge rare categories.",
+        )
+    least = 0 if thin else int(support.columns[:-1, 1:].min())
+    summary = replace(problem.summary, set_aside=list(aside), thin=list(thin), infinite=infinite)
+    return replace(problem, summary=replace(summary, least_support=least))
+
+
+def _without_copies(problem: P, suspects: list[str]) -> P:
+    """The outcome model loses those of the `suspects` that its other columns fully determine."""
+    sample, design = problem.sample, problem.designs["covariates"]
+    order = sorted(design.columns, key=lambda column: column in suspects)
+    copies = dependent_columns(
+        sample.total(partial(design_gram, "covariates")), design.columns, order
+    )
+    return problem.with_designs({"covariates": design.without(set(copies) & set(suspects))})
+
+
+def _most_rare(sample: Sample, support: Holders) -> float:
+    """The most subjects that a rare level has."""
+    return float(max(COMMON * FEW_SUBJECTS * len(sample.arms), RARE * support.subjects[-1]))
+
+
+def _to_set_aside(
+    sample: Sample, informative: Informative, support: Holders, fewest: Ints | int
+) -> dict[str, str]:
+    """The columns, each with the reason. A rare one needs the `fewest` subjects in each arm."""
+    design, kept = sample.designs["modifiers"], sample.designs["keep"].columns
+    rare = _most_rare(sample, support)
+
+    def is_thin(counts: Ints) -> bool:
+        return bool((counts[:-1] < (fewest if counts[-1] <= rare else 1)).any())
+
+    reasons = {
+        column: _fewest(sample, counts[:-1])
+        for column, counts in zip(design.columns[1:], support.columns.T[1:], strict=True)
+        if is_thin(counts)
+    }
+    for term, counts in support.references.items():
+        if is_thin(counts):
+            why = f"pooled with the reference level, which has {_fewest(sample, counts[:-1])}"
+            reasons.setdefault(design.columns[support.commonest(design, term)], why)
+    left = [*kept, *(c for c in design.columns if c not in kept and c not in reasons)]
+    if len(left) > 1 and support.rows.min() > ROWS_PER_COLUMN * len(left):
+        for column in _dependent_in_an_arm(sample, informative, left):
+            reasons[column] = COLLINEAR
+    return {c: reasons[c] for c in design.columns if c in reasons and c not in kept}
+
+
+def _without_events(problem: Problem[Any], informative: Informative) -> dict[str, str]:
+    """The columns whose ratio is 0 or infinite, as their subjects in one arm all fare alike."""
+    sample, design = problem.sample, problem.designs["modifiers"]
+    found: dict[str, str] = {}
+    kinds = {"gaussian": [], "poisson": ["no events"], "binomial": ["no events", "only events"]}
+    for kind in kinds[problem.spec.family] if design.terms else ():
+        others = partial(_fares_otherwise, informative, kind, problem.spec.needs.trials)
+        support = Holders.of(sample, "modifiers", others)
+        lacking = (support.columns[:-1] == 0).any(axis=0)
+        for term, counts in support.references.items():
+            lacking |= (design.term_of_column == term) & (counts[:-1] == 0).any()
+        found |= {design.columns[j]: f"{kind} in one arm" for j in np.flatnonzero(lacking) if j}
+    return found
+
+
+def _fares_otherwise(informative: Informative, kind: str, trials: int, block: Block) -> Bools:
+    if kind == "no events":
+        return informative(block) & (block.outcome > 0)
+    return informative(block) & (block.outcome < block.panel.roles.get("trials", trials))
+
+
+def _fewest(sample: Sample, counts: Ints) -> str:
+    arms = ("untreated", "treated") if len(counts) == 2 else [f"in '{a}'" for a in sample.arms]
+    return f"{counts.min()} {arms[int(counts.argmin())]}"
+
+
+def _dependent_in_an_arm(sample: Sample, informative: Informative, order: list[str]) -> list[str]:
+    grams = partial(_arm_grams, "modifiers", len(sample.arms), informative)
+    columns = sample.designs["modifiers"].columns
+    # Columns that some subjects tell apart are told apart by all, which saves a pass.
+    if not any(
+        dependent_columns(g, columns, order) for g in sample.thinned(GRAM_CHUNKS).total(grams)
+    ):
+        return []
+    whole, found = sample.total(grams), list[str]()
+    for gram in whole:
+        found += dependent_columns(
+            gram, columns, [column for column in order if column not in found]
+        )
+    return found
+
+
+def _arm_grams(name: str, n_arms: int, informative: Informative, block: Block) -> Floats:
+    """(H, c, c): the design's Gram matrix on each arm's informative rows."""
+    x, used = block.matrix(name), informative(block)
+    return np.array(
+        [own.T @ own for own in (x[used & (block.treatment == h)] for h in range(n_arms))]
+    )
+
+
+def require_events(problem: Problem[Any], sums: Floats) -> None:
+    """Refuse an arm whose count or binary outcome never varies. `sums` (H, 2) are Σy and Σ(1 − y)
+    in each arm, with y as a share of the trials.
+    """
+    for arm, (events, others) in zip(problem.sample.arms, sums, strict=True):
+        if events == 0 or (others == 0 and problem.spec.family != "poisson"):
+            raise EstimationError(
+                f"The arm '{arm}' has {'only' if events else 'no'} events in "
+                f"'{problem.spec.outcome}'. That is separation: a ratio is 0 or infinite, and no "
+                "large-sample interval holds.",
+                "Report the counts, or use an exact or Bayesian method for sparse data.",
+            )
+
+
+def with_joined_terms_fittable(problem: P) -> P:
+    """The modifiers join the outcome and propensity models, and must not make those unfittable."""
+    designs, given = problem.designs, problem.spec.propensity
+    narrowed = {}
+    if given.covariates is None and not given.known and given.penalty == "none":
+        design, own = designs["propensity"], problem.summary.own_covariates
+        fewest = min(problem.summary.treatment.counts)
+        if len(design.terms) > own and fewest < ROWS_PER_TERM * len(design.columns):
+            warn(
+                "propensity-narrowed",
+                f"The smallest arm has {fewest:,} rows, too few for the propensity model to hold "
+                f"{some(design.terms[own:])} beside the covariates. If one of those affects "
+                "treatment, add it to covariates.",
+            )
+            problem = problem.with_designs({"propensity": design.subset(range(own))})
+    for name in ("covariates", "propensity"):
+        if name in designs and (spare := _spare_columns(problem, name)):
+            narrowed[name] = problem.designs[name].without(spare)
+    return problem.with_designs(narrowed) if narrowed else problem
+
+
+def _spare_columns(problem: Problem[Any], name: str) -> set[str]:
+    """Those that add nothing, as one of a spline's does once its variable is a modifier."""
+    sample = problem.sample
+    design: Design = sample.designs[name]
+    joined = {
+        c
+        for key in ("modifiers", "baseline")
+        if key in sample.designs
+        for c in sample.designs[key].columns
+    }
+    own = [column for column in design.columns if column not in joined]
+    has_added = len(sample.designs["covariates"].terms) > problem.summary.own_covariates
+    if not (own or has_added) or len(joined) == 1 or sample.n_rows <= len(design.columns):
+        return set()
+    gram = partial(design_gram, name)
+    if not first_dependence(sample.thinned(GRAM_CHUNKS).total(gram)):
+        return set()
+    whole = sample.total(gram)
+    if dependent_columns(whole, design.columns, ["Intercept", *own]):
+        return set()  # collinear without the modifiers' help: a slip, which the fit refuses
+    first = [column for column in design.columns if column in joined]
+    spare = set(dependent_columns(whole, design.columns, first + own))
+    return spare - joined if name == "covariates" else spare  # the blip's columns must stay in H

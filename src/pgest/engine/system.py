@@ -1,0 +1,138 @@
+"""A fitted model as the inference methods see it: estimating equations, and where they stand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.data.sample import Block, Sample
+from pgest.errors import EstimationError
+from pgest.numerics.linalg import inverse
+from pgest.numerics.roots import find_root
+from pgest.numerics.sandwich import FEWER_TERMS, RowEquations, ScoreSums
+
+Equations = Callable[[Block, Floats], RowEquations]
+"""The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
+
+
+@dataclass(frozen=True)
+class System:
+    """Σ Uᵢ(θ) = 0 in p parameters of about unit scale, of which the first k are the effects."""
+
+    sample: Sample
+    equations: Equations
+    theta: Floats  # (p,)
+    n_effects: int  # k
+    active: Bools  # (p,), the selected model; θ is 0 elsewhere
+    candidate: Bools  # (p,), the effect modifiers
+    linear: bool = False  # whether U is linear in θ
+    # Whether the `conservative` and `projected` variances take the other p − k as known.
+    effect_block: bool = False
+    ridge: Floats | None = None  # (k, k), nE: the penalty's part of the `projected` bread
+    known: tuple[Floats, Floats] | None = None  # the score and Jacobian, if the fit has them
+    derived: Floats | None = None  # (d, k), the derivative of further effects that follow the k
+    sampling: Floats | None = None  # (d, d), their covariance from the subjects averaged over
+    narrow: Callable[[Bools], Equations] | None = None  # the equations in fewer parameters
+    residual_dof: float = np.inf  # what a small arm has left after its own outcome model
+    most_subjects: float = np.inf  # who in effect inform an estimate, if weights have a long tail
+
+    def to_json(self) -> Json:
+        """What the fit found, as opposed to what follows from the spec and the data."""
+        ridge = np.zeros(0) if self.ridge is None else self.ridge.ravel()
+        found = ("theta", "active", "derived", "sampling", "most_subjects")
+        sparse = {"at": np.flatnonzero(ridge), "values": ridge[ridge != 0]}
+        return {name: getattr(self, name) for name in found} | {"ridge": sparse}
+
+    def with_stored(self, state: Json) -> "System":
+        """With the rest of what `to_json` gave, beside θ and `active`."""
+        ridge = np.zeros((self.n_effects, self.n_effects))
+        if "ridge" in state:
+            ridge.flat[state["ridge"]["at"]] = state["ridge"]["values"]
+        arrays: Json = {k: np.array(state[k]) for k in ("derived", "sampling") if state.get(k)}
+        most_subjects = state.get("most_subjects") or np.inf
+        return replace(self, ridge=ridge, most_subjects=most_subjects, **arrays)
+
+    @property
+    def overfitted(self) -> bool:
+        return self.residual_dof < np.inf
+
+    @property
+    def score(self) -> Floats:
+        """Σ Uᵢ(θ), (p,)."""
+        return self._linearization[0]
+
+    @property
+    def jacobian(self) -> Floats:
+        """−Σ ∂Uᵢ/∂θ, (p, p). It need not be symmetric."""
+        return self._linearization[1]
+
+    def inverse_jacobian(self, among: Bools | None = None, ridge: Floats | float = 0) -> Floats:
+        """(p, p): the inverse of the block `among`, by default the active one, and 0 elsewhere."""
+        among = self.active if among is None else among
+        block = np.ix_(among, among)
+        result = np.zeros_like(self.jacobian)
+        what = f"The Jacobian of the model with {among[: self.n_effects].sum()} effect terms"
+        result[block] = inverse((self.jacobian + ridge)[block], what, FEWER_TERMS)
+        return result
+
+    def profiling(self) -> tuple[Floats, Floats]:
+        """P (k, p) and Q (p, k), which take the other parameters out: S̃ = P·S and W̃ = P·W·Q.
+
+        P = [I, −W₁₂W₂₂⁻¹] and Q = [I; −W₂₂⁻¹W₂₁], where block 1 is the effects.
+        """
+        k, w = self.n_effects, self.jacobian
+        others = self.inverse_jacobian(np.arange(len(w)) >= k)
+        identity = np.eye(len(w))[:k]
+        return identity - w[:k] @ others, identity.T - others @ w[:, :k]
+
+    def for_effects(self, rows: Floats) -> Floats:
+        """From rows (p, c) for θ to rows for the effects, the `derived` ones included."""
+        own = rows[: self.n_effects]
+        return own if self.derived is None else np.vstack([own, self.derived @ own])
+
+    def sums(self, leverage: float = 0, needed: Bools | None = None) -> ScoreSums:
+        """One pass: the sums of the subjects' scores that a sandwich needs.
+
+        `leverage` is the share of that correction to make, so 1 or True for all of it. Given
+        `needed` (p,), the scores that are neither needed nor active may be left as 0.
+        """
+        pull = leverage * self.inverse_jacobian() if leverage else None
+        if needed is None or self.narrow is None:
+            return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
+        kept = needed | self.active
+        pull = None if pull is None else pull[np.ix_(kept, kept)]
+        some = self.sample.total(partial(_score_sums, self.narrow(kept), self.theta[kept], pull))
+        return some.widened(kept)
+
+    def refit(self, active: Bools) -> "System":
+        """The unpenalized solution in the `active` (p,) parameters."""
+        here = replace(self._at(self.theta * active), active=active, ridge=None)
+        if self.linear:
+            return here._at(here.theta + here.inverse_jacobian() @ here.score)
+        theta = find_root(lambda at: here._at(at)._linearization, here.theta, active)
+        if theta is None:
+            raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)
+        return here._at(theta)
+
+    def _at(self, theta: Floats) -> "System":
+        if not self.linear:
+            return replace(self, theta=theta, known=None)
+        score = self.score - self.jacobian @ (theta - self.theta)
+        return replace(self, theta=theta, known=(score, self.jacobian))
+
+    @cached_property
+    def _linearization(self) -> tuple[Floats, Floats]:
+        return self.known or self.sample.total(partial(_linearize, self.equations, self.theta))
+
+
+def _score_sums(
+    equations: Equations, theta: Floats, pull: Floats | None, block: Block
+) -> ScoreSums:
+    return ScoreSums.of(equations(block, theta), pull)
+
+
+def _linearize(equations: Equations, theta: Floats, block: Block) -> tuple[Floats, Floats]:
+    rows = equations(block, theta)
+    return rows.residual @ rows.instrument, rows.jacobian()

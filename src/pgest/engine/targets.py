@@ -1,0 +1,124 @@
+"""The quantities that a fit reports, each a combination of the model's effect parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.data.problem import DataSummary
+from pgest.numerics.glm import expit
+from pgest.terms.design import Design
+
+AVERAGE_EFFECT = "Average effect"
+POPULATION_EFFECT = "Population average effect"
+
+RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
+
+SCALES: dict[str, Callable[[Any], Any]] = {"identity": lambda x: x, "exp": np.exp, "expit": expit}
+
+
+@dataclass(frozen=True)
+class Target:
+    """scale(weights·ψ), for weights (k,). Intervals are made before `scale` is applied.
+
+    A `term` is a coefficient, and `modifier` names its group unless it is a main effect. A
+    `derived` target, such as a ratio or a user's contrast, is an extra row of the inference table.
+    A `summary` is shown and stored beside that table. Only an effect is `tested` against 0.
+    """
+
+    name: str
+    weights: Floats
+    kind: Literal["term", "derived", "summary"] = "term"
+    scale: Literal["identity", "exp", "expit"] = "identity"
+    selected: bool = True
+    modifier: str | None = None
+    tested: bool = True
+
+    def transform(self, value: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(SCALES[self.scale](np.float64(value)))
+
+    def value(self, effects: Floats) -> float:
+        return self.transform(float(self.weights @ effects)) + 0.0
+
+    def to_json(self) -> Json:
+        on = np.flatnonzero(self.weights)
+        return vars(self) | {"weights": self.weights[on].tolist(), "on": on.tolist()}
+
+    @classmethod
+    def from_json(cls, stored: Json, n_effects: int) -> "Target":
+        weights = np.zeros(n_effects)
+        weights[stored["on"]] = stored["weights"]
+        fields: Json = {key: stored[key] for key in stored if key != "on"} | {"weights": weights}
+        return cls(**fields)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The effect of `arm` against `against` in a row with modifiers h is Σ blocks[g]·h′ψ_g,
+    where ψ_g is the g-th run of len(h) effects.
+    """
+
+    arm: str
+    against: str
+    blocks: Sequence[float] = (1.0,)
+
+    def weights(self, rows: Floats, n_effects: int) -> Floats:
+        """(N, k) for the modifiers' design (N, m)."""
+        joined = np.hstack([block * rows for block in self.blocks])
+        return np.pad(joined, ((0, 0), (0, n_effects - joined.shape[1])))
+
+
+class PopulationEffect(NamedTuple):
+    """A contrast of the arms' means on the link's scale. It is no combination of ψ.
+
+    `subjects` is the effective number that inform it.
+    """
+
+    name: str
+    estimate: float
+    std_error: float
+    subjects: float
+
+
+def weight_matrix(targets: Sequence[Target]) -> Floats:
+    """(t, k)."""
+    return np.array([target.weights for target in targets])
+
+
+def blip_names(treatment: str, design: Design) -> list[str]:
+    """The main effect is named after the treatment, and a modifier's term as their product."""
+    return [treatment, *(f"{treatment}:{column}" for column in design.columns[1:])]
+
+
+def blip_targets(treatment: str, design: Design, active: Bools, mean_row: Floats) -> list[Target]:
+    """The terms of a blip a·Hψ in the data's units, then its mean, at the mean row of H (k,)."""
+    names = blip_names(treatment, design)
+    groups = [None, *(design.terms[term] for term in design.term_of_column[1:])]
+    terms = [
+        Target(name, weights, selected=bool(on), modifier=group)
+        for name, weights, on, group in zip(names, design.to_raw(), active, groups, strict=True)
+    ]
+    return [*terms, Target(AVERAGE_EFFECT, mean_row, kind="summary")]
+
+
+def set_aside_terms(summary: DataSummary) -> list[str]:
+    """The names that the modifiers' columns which were set aside would have had as terms."""
+    return [f"{summary.treatment.column}:{column}" for column in summary.set_aside]
+
+
+def as_ratios(targets: Sequence[Target], family: str) -> list[Target]:
+    """Under a log or logit link, each target again as a rate ratio or an odds ratio."""
+    return [
+        replace(
+            target,
+            name=f"{target.name} ({RATIOS[family]})",
+            kind="summary" if target.kind == "summary" else "derived",
+            scale="exp",
+            modifier=None,
+        )
+        for target in targets
+        if family in RATIOS
+    ]

@@ -1,0 +1,210 @@
+"""`model: msm`: a marginal structural model, by inverse probability weights."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.data.holders import every_row
+from pgest.data.problem import Problem
+from pgest.data.sample import Block, Sample
+from pgest.engine.population import LINKS, population_effects
+from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
+from pgest.engine.record import FitRecord
+from pgest.engine.screen import require_events, without_thin_modifiers
+from pgest.engine.system import System
+from pgest.engine.targets import Target, as_ratios, blip_names, blip_targets
+from pgest.engine.wording import Wording
+from pgest.errors import EstimationError
+from pgest.models.msm import checks, wording
+from pgest.models.msm.equation import MsmEquations
+from pgest.models.msm.layout import Outcomes, judge_layout
+from pgest.models.msm.trend import Trend
+from pgest.nuisance.cumulative import Weighting, at_risk, ever_stops
+from pgest.nuisance.pooling import fit_with_pooling
+from pgest.nuisance.schedule import Response
+from pgest.numerics.glm import Curvature
+from pgest.numerics.identify import fit_glm, require_rows
+from pgest.spec.msm import MsmSpec
+
+WHERE = "the marginal structural model"
+REMEDY = "Remove or merge terms in baseline and modifiers, or set time_trend: linear."
+SCALES: dict[str, Any] = {"gaussian": "identity", "poisson": "exp", "binomial": "expit"}
+
+
+class Derived(NamedTuple):
+    """A quantity on the scale of its interval, and its derivatives in θ (p,) and the means (2,)."""
+
+    name: str
+    value: float
+    gradient: Floats
+    by_mean: Floats
+    scale: Literal["identity", "exp", "expit"]
+    tested: bool
+
+
+@dataclass(frozen=True)
+class MsmSolution(Solution):
+    equations: MsmEquations
+    outcomes: Outcomes
+    derived: list[Derived]
+
+    @property
+    def has_means(self) -> bool:
+        """Whether it gives the arms' means over everyone. In a panel only a linear model does."""
+        return not self.problem.summary.is_panel or self.problem.spec.family == "gaussian"
+
+
+class Msm(Recipe[MsmSpec, MsmSolution]):
+    compares_variances = True
+    first_release_state = {"weighting": "nuisance"}
+
+    def solve(self, problem: Problem[MsmSpec], advise: bool) -> MsmSolution:
+        spec, sample = problem.spec, problem.sample
+        problem = without_thin_modifiers(problem, every_row, selects=False)
+        outcomes = Outcomes.of(problem)
+        judge_layout(problem, outcomes)
+        if outcomes.is_binary or spec.family == "poisson":
+            require_events(problem, outcomes.events)
+        decided = partial(_is_decided, at_risk(ever_stops(sample)))
+        fit_weights = partial(Weighting.fit, stabilize=spec.stabilize, truncate=spec.truncate)
+        problem, weighting = fit_with_pooling(problem, decided, fit_weights)
+        trend = Trend.of(
+            spec.time_trend, outcomes.visits, not problem.first_release, outcomes.empty
+        )
+        equations = MsmEquations(weighting, spec.family, trend, spec.effect_of)
+        equations = checks.with_periods(problem, equations)
+        theta = _solve(problem, equations)
+        if (wider := checks.with_own_trends(problem, equations, theta)) is not equations:
+            equations, theta = wider, _solve(problem, wider)
+        system = _system(problem, equations, theta)
+        system = replace(system, most_subjects=weighting.most_subjects(problem.sample))
+        derived: list[Derived] = []
+        if not problem.summary.is_panel:
+            derived, sampling = _arm_means(problem.sample, equations, theta, outcomes.is_binary)
+            gradients = np.array([row.gradient for row in derived])
+            system = replace(system, derived=gradients, sampling=sampling)
+        return MsmSolution(problem, weighting, system, None, equations, outcomes, derived)
+
+    def estimate(self, solution: MsmSolution) -> Estimate:
+        problem, equations = solution.problem, solution.equations
+        design, is_panel = problem.designs["modifiers"], problem.summary.is_panel
+        k, name = len(design.columns), problem.spec.treatment.column
+        blip = blip_targets(name, design, np.ones(k, dtype=bool), solution.outcomes.modifiers)
+        if k > 1 or is_panel:
+            blip += as_ratios(blip, problem.spec.family)
+        effects, over_time = np.split(solution.system.theta, [solution.system.n_effects])
+        free = problem.designs["baseline"].raw_coefficients(effects[k:])
+        free |= zip(equations.trend.names, over_time.tolist(), strict=True)
+        return Estimate(
+            np.concatenate([effects, [row.value for row in solution.derived]]),
+            _targets(blip, solution.derived, len(effects)),
+            {"treatment_free": free, **equations.weighting.nuisance.coefficients(problem.sample)},
+            wording.estimand(problem, solution.outcomes, solution.has_means),
+            {"trend": equations.trend},
+            {
+                "cause": wording.cause(problem),
+                "hazard": solution.outcomes.end_at_event and is_panel,
+            },
+        )
+
+    def check(self, solution: MsmSolution) -> Checks:
+        problem, system, equations = solution.problem, solution.system, solution.equations
+        found = checks.diagnose(problem, equations.weighting)
+        if problem.summary.is_panel:
+            found |= checks.check_form(
+                problem.sample, equations, system.theta, partial(_solve, problem)
+            )
+        notes = wording.notes(problem, equations, found["weights"], system.most_subjects < np.inf)
+        if not solution.has_means:
+            return Checks(found, notes=notes)
+        population = population_effects(system, equations.predictions, problem.spec.family)
+        return Checks(found, population, notes)
+
+    def system(
+        self, problem: Problem[MsmSpec], state: Json, theta: Floats, active: Bools
+    ) -> System:
+        spec = problem.spec
+        weighting = Weighting.from_json(spec, state["nuisance"])
+        equations = MsmEquations(weighting, spec.family, Trend(**state["trend"]), spec.effect_of)
+        return _system(problem, equations, theta)
+
+    def title(self, spec: MsmSpec) -> str:
+        link = {"gaussian": "Linear", "poisson": "Log-linear", "binomial": "Logistic"}[spec.family]
+        kind = "stabilised inverse" if spec.stabilize else "inverse"
+        return f"{link} marginal structural model, by {kind} probability weights"
+
+    def wording(self, spec: MsmSpec, fit: FitRecord) -> Wording:
+        return wording.for_report(spec, fit)
+
+
+def _is_decided(decisions: Response, block: Block) -> Bools:
+    return decisions(block)[1] > 0
+
+
+def _solve(problem: Problem[MsmSpec], equations: MsmEquations) -> Floats:
+    def evaluate(theta: Floats) -> Curvature:
+        found = problem.sample.total(partial(equations.curvature, theta))
+        if not theta.any() and not np.isfinite(found.information).all():
+            raise EstimationError(
+                "The weights overflow.", "Shorten the follow-up, or set truncate."
+            )
+        return found
+
+    names = blip_names(problem.spec.treatment.column, problem.designs["modifiers"])
+    names += [*problem.designs["baseline"].columns, *equations.trend.names]
+    require_rows(problem.sample.n_rows, len(names), WHERE, REMEDY)
+    return fit_glm(
+        evaluate, names, WHERE, REMEDY, 0, equations.family == "gaussian", blame_first=True
+    )
+
+
+def _system(problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats) -> System:
+    """The trend is no effect, as a resample may lack its last visits."""
+    every = np.ones(len(theta), dtype=bool)
+    n_effects = len(theta) - len(equations.trend.names)
+    return System(problem.sample, equations, theta, n_effects, every, ~every)
+
+
+def _targets(blip: list[Target], derived: list[Derived], p: int) -> list[Target]:
+    unit = np.eye(p + len(derived))
+    return [replace(t, weights=t.weights @ unit[: len(t.weights)]) for t in blip] + [
+        Target(row.name, weights, "derived", row.scale, tested=row.tested)
+        for row, weights in zip(derived, unit[p:], strict=True)
+    ]
+
+
+def _arm_means(
+    sample: Sample, equations: MsmEquations, theta: Floats, binary: bool
+) -> tuple[list[Derived], Floats]:
+    """For a point treatment: the mean under each arm, and their difference and ratios.
+
+    Also their covariance (d, d) from the sampling of the baseline terms.
+    """
+    totals, slopes, squares = sample.total(partial(_sums, equations, theta))
+    means, slopes, family = totals[1:] / totals[0], slopes / totals[0], equations.family
+
+    def on(name: str, like: str, signs: tuple[int, int], tested: bool = True) -> Derived:
+        link, derivative = LINKS[like]
+        by_mean, scale = signs * derivative(means), SCALES[like]
+        return Derived(name, float(signs @ link(means)), by_mean @ slopes, by_mean, scale, tested)
+
+    found = [on(f"mean[{arm}]", family, (1 - j, j), False) for j, arm in enumerate(sample.arms)]
+    if family != "gaussian":
+        found.append(on("difference", "gaussian", (-1, 1)))
+    if family == "poisson":
+        found.append(on("rate ratio", "poisson", (-1, 1)))
+    elif binary and ((means > 0) & (means < 1)).all():
+        found.append(on("risk ratio", "poisson", (-1, 1)))
+        found.append(on("odds ratio", "binomial", (-1, 1))._replace(scale="exp"))
+    centred = np.array([row.by_mean for row in found]) @ np.column_stack([-means, np.eye(2)])
+    return found, centred @ squares @ centred.T / totals[0] ** 2
+
+
+def _sums(equations: MsmEquations, theta: Floats, block: Block) -> tuple[Floats, Floats, Floats]:
+    """For u = w·(1, m₀, m₁): Σ u (3,), the derivatives of its last two (2, p), and Σ uu′."""
+    found = equations.predictions(block, theta)
+    u = found.weights[:, None] * np.column_stack([np.ones(len(found.means)), found.means])
+    return u.sum(axis=0), np.array([found.weights @ x for x in found.slopes]), u.T @ u

@@ -1,0 +1,201 @@
+"""`model: rule`: a doubly robust treatment rule, for continuous, count and binary outcomes."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pgest.arrays import Bools, Floats, Json
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.data.sample import Block
+from pgest.engine import diagnostics
+from pgest.engine.blip import BlipRecipe
+from pgest.engine.population import Augmentation, Predictions, augmented, population_effects
+from pgest.engine.recipe import Checks, Estimate
+from pgest.engine.record import FitRecord
+from pgest.engine.system import System
+from pgest.engine.targets import POPULATION_EFFECT
+from pgest.engine.wording import Wording, schedule_notes
+from pgest.errors import EstimationError
+from pgest.models.rule import exposure
+from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
+from pgest.models.rule.no_event import treatment_model
+from pgest.models.rule.select import RuleSolution, rule_system, select
+from pgest.models.rule.setup import Setup, rule_nuisance
+from pgest.models.rule.value import cross_fitted_value, value_title
+from pgest.nuisance.checks import check_nuisance
+from pgest.nuisance.two_arms import Nuisance
+from pgest.spec.rule import RuleSpec
+from pgest.terms.design import Design
+
+SOURCE = (
+    "Bian Z, Moodie EEM, Shortreed SM, Lambert SD, Bhatnagar S. Variable selection for "
+    "individualized treatment rules with discrete outcomes."
+)
+SCALES = {"gaussian": "differences", "poisson": "log rate ratios", "binomial": "log odds ratios"}
+FEWEST_DIGITS, EXACT_DIGITS = 4, 17
+ACCURACY = 1e-3  # of the largest blip, in the rule as it is printed
+
+
+class Rule(BlipRecipe[RuleSpec, RuleSolution]):
+    def fit_nuisance(self, problem: Problem[RuleSpec]) -> Nuisance:
+        return rule_nuisance(problem)
+
+    def select(self, problem: Problem[RuleSpec], nuisance: Nuisance, advise: bool) -> RuleSolution:
+        setup = Setup.of(problem, nuisance)
+        if problem.spec.models_treatment_without_event and problem.spec.propensity.known:
+            warn(
+                "not-doubly-robust",
+                "With a binary outcome the known propensity stands for P(treated | no event), "
+                "which randomization does not fix. The rule then rests on the outcome model alone. "
+                "For double robustness, give propensity.covariates instead.",
+            )
+        return replace(select(setup), problem=problem)  # the stored spec keeps its `auto`
+
+    def estimate(self, solution: RuleSolution) -> Estimate:
+        setup = solution.setup
+        spec = setup.problem.spec
+        estimate = super().estimate(solution)
+        design = solution.problem.designs["modifiers"]
+        formula = rule_as_text(design, setup.rows.b, estimate.effects, spec.goal)
+        notes = [f"Rule, to {spec.goal} {spec.outcome}: {formula}."]
+        notes.append(f"Terms are {SCALES[spec.family]}.")
+        if spec.exposure:
+            notes.append(exposure.note(spec))
+        constants = {
+            "exposure_weights": spec.exposure_weights,
+            "smoothing": setup.equations.smoothing._asdict(),
+            "given": setup.equations.given,
+            "unused": setup.equations.unused,
+        }
+        details = {"rule": formula, "dispersion": solution.dispersion}
+        return replace(estimate, constants=constants, details=details, notes=notes)
+
+    def check(self, solution: RuleSolution) -> Checks:
+        setup = solution.setup
+        problem = setup.problem
+        checks = Checks(_diagnose(setup), notes=schedule_notes(problem, solution.nuisance))
+        predict = partial(_predictions, setup.equations, setup.of_all_rows)
+        family, should_agree = problem.spec.family, problem.spec.estimand == "overlap"
+        try:
+            population = population_effects(solution.system, predict, family, should_agree)
+            checks = replace(checks, population=population)
+        except EstimationError as error:
+            warn("no-population-effect", f"The {POPULATION_EFFECT} is not given. {error.cause}")
+        try:
+            value = cross_fitted_value(problem)
+        except EstimationError as error:
+            warn("no-value", f"The rule's value is not given. Without one fold: {error.cause}")
+            return checks
+        return replace(checks, details={"value": value}, tables={value_title(problem.spec): value})
+
+    def system(
+        self, problem: Problem[RuleSpec], state: Json, theta: Floats, active: Bools
+    ) -> System:
+        spec, given = problem.spec, state.get("given", 0)
+        nuisance = Nuisance.from_json(spec, state["nuisance"], treatment_model(spec, given))
+        equations = replace(
+            RuleEquations.of(problem, nuisance, given),
+            per_exposure=state.get("exposure_weights") == "equal",
+            smoothing=Smoothing(**state.get("smoothing", {})),
+            unused=tuple(state.get("unused", ())),
+        )
+        return rule_system(problem, equations, theta, active)
+
+    def title(self, spec: RuleSpec) -> str:
+        link = {"gaussian": "identity", "poisson": "log", "binomial": "logit"}[spec.family]
+        if spec.penalty == "none":
+            how = "A-learning" if spec.initial == "a-learning" else "a weighted GLM"
+        else:
+            by = "cross-validation" if spec.criterion == "cv" else "an information criterion"
+            how = f"{spec.penalty.replace('-', ' ')} and {by}"
+        weights = ", bounded weights" if spec.bounds_weights else ""
+        if spec.estimand == "population":
+            weights += ", weighted to the population"
+        return f"Doubly robust treatment rule, {link} link{weights}, by {how}"
+
+    def wording(self, spec: RuleSpec, fit: FitRecord) -> Wording:
+        is_a_learning = (spec.penalty, spec.initial) == ("none", "a-learning")
+        how = "A-learning" if is_a_learning else "a doubly robust weighted GLM"
+        method = f"We estimated a treatment rule by {how} ({spec.family} family)"
+        if spec.exposure:
+            method += f", with {spec.exposure} as the exposure"
+        if spec.count_weights == "bounded":
+            method += ", with the weights rescaled to be bounded"
+        among = "those with the event" if fit.state.get("given") else "those with no event"
+        value = f"The rule's value was cross-fitted over {spec.folds} folds of subjects"
+        return Wording(
+            method,
+            SOURCE,
+            held_fixed="covariates",
+            has_outcome_model=True,
+            propensity_rows=among if spec.models_treatment_without_event else "",
+            selection=[value] if "value" in fit.document else [],
+            findings=[f"To {spec.goal} {spec.outcome}: {fit.document['rule']}."],
+        )
+
+
+def _diagnose(setup: Setup) -> Json:
+    """Overlap, and the covariates' balance under the estimand's own weights, among others."""
+    problem, rows = setup.problem, setup.rows
+    diagnostics.warn_of_few_subjects(problem)
+    base = rows.base
+    if rows.nuisance.propensity:
+        base = base * (treatment_model(problem.spec, rows.given)(rows.block)[1] > 0)
+    if problem.spec.estimand == "population":
+        weights: Floats = base * rows.nuisance.inverse_weights
+    else:
+        weights = base * np.abs(rows.a - rows.propensity)
+    usual = diagnostics.treated_share(problem)
+    sums = diagnostics.WeightSums.of(rows.h, rows.a, rows.propensity, base, weights, usual)
+    found = diagnostics.judge_weights(problem, setup.equations.nuisance, sums)
+    support = diagnostics.support_sums(rows.b, rows.a, rows.base)
+    found |= diagnostics.modifier_rows(support, problem.designs["modifiers"].columns)
+    found |= check_nuisance(problem, setup.equations.nuisance)
+    exposure.warn_of_follow_up(problem.spec, rows)
+    return found
+
+
+def _predictions(
+    equations: RuleEquations, nuisance: Nuisance, block: Block, theta: Floats
+) -> Predictions:
+    """Each arm's mean or rate. Rows count by their exposure if they do so in the fit."""
+    rows = RuleRows(equations, block)
+    designs = [np.hstack([arm * rows.b, rows.h]) for arm in (0, 1)]
+    means = [rows.family.mean(x @ theta) for x in designs]
+    slopes = [x * rows.family.variance(m)[:, None] for x, m in zip(designs, means, strict=True)]
+    rates = np.nan_to_num(block.outcome) / rows.exposure
+    own = Augmentation(nuisance.at(block), rates, stacked=nuisance is equations.nuisance)
+    found = augmented(own, np.column_stack(means), slopes)
+    if equations.per_exposure:
+        return found
+    return found._replace(weights=found.weights * rows.exposure)
+
+
+def rule_as_text(design: Design, b: Floats, psi: Floats, goal: str) -> str:
+    """In the data's units, for B (N, k) and ψ (k,). It gives the same decisions as `predict`."""
+    coefficients = design.to_raw() @ psi + 0.0
+    sign = 1 if goal == "maximize" else -1
+    if not coefficients[1:].any():
+        return "treat everyone" if sign * coefficients[0] > 0 else "treat no one"
+    digits = _digits_needed(design, b, sign * psi)
+    terms = "".join(
+        f" {'+' if slope > 0 else '-'} {abs(slope):.{digits}g}*{name}"
+        for slope, name in zip(coefficients[1:], design.columns[1:], strict=True)
+        if slope
+    )
+    return f"treat if {coefficients[0]:.{digits}g}{terms} {'>' if sign > 0 else '<'} 0"
+
+
+def _digits_needed(design: Design, b: Floats, psi: Floats) -> int:
+    """The fewest at which rounding keeps every row's Bψ accurate, and on its own side of 0."""
+    coefficients = design.to_raw() @ psi
+    blip = b @ psi
+    for digits in range(FEWEST_DIGITS, EXACT_DIGITS):
+        rounding = np.array([float(f"{value:.{digits}g}") for value in coefficients]) - coefficients
+        error = b @ (rounding * design.scale) + rounding @ design.center
+        accurate = np.abs(error).max() <= ACCURACY * np.abs(blip).max()
+        if accurate and np.array_equal(blip + error > 0, blip > 0):
+            return digits
+    return EXACT_DIGITS

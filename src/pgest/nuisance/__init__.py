@@ -1,0 +1,1 @@
+"""The models of treatment, of dropout and of the outcome that an estimator leans on."""

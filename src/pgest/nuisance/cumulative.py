@@ -1,0 +1,199 @@
+"""A row's weight: one over the probability of the subject's treatments so far, and of staying."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pgest.arrays import Floats, Json
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.data.sample import Block, Sample
+from pgest.nuisance.fit import fit_nuisance
+from pgest.nuisance.history import extra_matrix
+from pgest.nuisance.logistic import Logistic, slope_ridge
+from pgest.nuisance.schedule import DOSE, Response
+from pgest.nuisance.two_arms import Nuisance, treated_when_available
+from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
+from pgest.numerics.linalg import independent_columns
+from pgest.numerics.tails import tail_index
+from pgest.spec.base import Spec
+from pgest.subjects import previous, running_sums, to_rows, treated_before
+
+LONG_TAIL = 0.25
+SUBJECTS_UNDER_LONG_TAIL, SUBJECTS_PER_DEGREE = 15, 200
+
+
+def baseline(block: Block, design: str) -> Floats:
+    """The design as it is on each subject's first row, (N, p)."""
+    return to_rows(block.matrix(design)[block.starts[:-1]], block.starts)
+
+
+def until_treated(block: Block) -> tuple[Floats, Floats]:
+    treatment, weights = treated_when_available(block)
+    return treatment, weights * ~treated_before(treatment, block.starts)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """`stops` says whether anyone's treatment ever stops. If not, it is certain once begun.
+
+    `numerator` is a logistic model of treatment in the treatment before, the visit, and the first
+    row of the design `given`. Its fit adds nothing to the variance. The weights do not balance what
+    it is given, so the effect must be modelled in those terms. `bounds` truncate.
+    """
+
+    nuisance: Nuisance
+    stops: bool
+    numerator: Floats | None = None
+    bounds: tuple[float, float] | None = None
+    given: str | None = None
+
+    @classmethod
+    def fit(cls, problem: Problem[Any], stabilize: bool, truncate: float) -> "Weighting":
+        """`truncate` is the share of the weights, at each end, to draw in to the rest."""
+        sample = problem.sample
+        stops = ever_stops(sample)
+        nuisance = fit_nuisance(problem, at_risk(stops), everyone=True)
+        given = "modifiers" if problem.summary.is_panel else None
+        fitted = cls(nuisance, stops, given="baseline" if problem.first_release else given)
+        if stabilize:
+            fitted = replace(fitted, numerator=_fit_numerator(sample, fitted))
+        if truncate:
+            weights = fitted.gather(sample)
+            low, high = np.quantile(weights, [truncate, 1 - truncate]).tolist()
+            fitted = replace(fitted, bounds=(low, high))
+            warn(
+                "weights-truncated",
+                f"{((weights < low) | (weights > high)).sum():,} of {len(weights):,} weights were "
+                f"truncated to {low:.3g} to {high:.3g}, from {weights.min():.3g} to "
+                f"{weights.max():.3g}. That trades variance for some confounding.",
+            )
+        return fitted
+
+    @classmethod
+    def from_json(cls, spec: Spec, stored: Json) -> "Weighting":
+        nuisance = Nuisance.from_json(spec, stored["nuisance"], at_risk(stored["stops"]))
+        numerator = stored["numerator"] and np.array(stored["numerator"])
+        return cls(
+            nuisance, stored["stops"], numerator, stored["bounds"], stored.get("given", "baseline")
+        )
+
+    def to_json(self) -> Json:
+        return vars(self) | {"nuisance": self.nuisance.to_json()}
+
+    def numerator_design(self, block: Block) -> Floats:
+        """(N, q), the intercept first."""
+        parts = [baseline(block, self.given) if self.given else np.ones((len(block.steps), 1))]
+        if self.stops:
+            parts.append(previous(block.treatment, block.starts)[:, None])
+        if isinstance(model := self.nuisance.propensity, Logistic):
+            # The marginal model's trend is in the visit, and so allows for no other clock.
+            own = [e for e in model.extras if not e.design and e.clock in (None, "visit", DOSE)]
+            parts.append(extra_matrix(own, block))
+        return np.hstack(parts)
+
+    def most_subjects(self, sample: Sample) -> float:
+        """How many subjects an interval may count on, given the tail of the weights.
+
+        Without a fourth moment, most samples lack the largest weights, and so look better informed
+        than they are. No count from the sample can see that, so the bound is set by simulation.
+        """
+        if self.bounds or tail_index(self.gather(sample)) <= LONG_TAIL:
+            return np.inf
+        return max(SUBJECTS_UNDER_LONG_TAIL, sample.n_subjects / SUBJECTS_PER_DEGREE)
+
+    def gather(self, sample: Sample) -> Floats:
+        """The weights of all the rows whose outcome counts."""
+        return np.concatenate(sample.total(partial(_used_weights, self)))
+
+
+class WeightRows:
+    """The weights on the N rows of one block."""
+
+    def __init__(self, weighting: Weighting, block: Block) -> None:
+        self.weighting, self.block = weighting, block
+        self.nuisance = weighting.nuisance.at(block)
+        self.decided = (at_risk(weighting.stops)(block)[1] > 0) & ~self.nuisance.undecided
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(N,), without the sampling weights; 0 where the outcome does not count."""
+        whole, bounds = self._untruncated, self.weighting.bounds
+        return whole if bounds is None else np.where(whole > 0, np.clip(whole, *bounds), 0)
+
+    @cached_property
+    def received(self) -> Floats:
+        """(N,): the probability of the row's own treatment."""
+        return self._chance(self.nuisance.probability)
+
+    def untruncated(self) -> Floats:
+        """(N,): 1 where a weight moves with the nuisance models, and 0 where it is at a bound."""
+        return np.asarray(self.weights == self._untruncated, dtype=float)
+
+    def slopes(self) -> Floats:
+        """(N, q): the derivative of the log weight in the propensity's β, −Σ (A − π)·x so far."""
+        fitted = self.nuisance.propensity
+        assert fitted
+        surprise = (fitted.probability - self.block.treatment) * self.decided
+        return running_sums(fitted.x * surprise[:, None], self.block.starts)
+
+    @cached_property
+    def _untruncated(self) -> Floats:
+        block, numerator = self.block, self.weighting.numerator
+        logs = -np.log(self.received)
+        if numerator is not None:
+            x = self.weighting.numerator_design(block)
+            logs += np.log(self._chance(expit(x @ numerator)))
+        counts = self.nuisance.censoring_weights * block.panel.roles.get("final", 1.0)
+        return np.exp(running_sums(logs, block.starts)) * counts
+
+    def _chance(self, probability: Floats) -> Floats:
+        own = np.where(self.block.treatment > 0, probability, 1 - probability)
+        return np.where(self.decided, own, 1)
+
+
+def at_risk(stops: bool) -> Response:
+    return treated_when_available if stops else until_treated
+
+
+def ever_stops(sample: Sample) -> bool:
+    return sample.total(_stops) > 0
+
+
+def _stops(block: Block) -> int:
+    return int((previous(block.treatment, block.starts) > block.treatment).sum())
+
+
+def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:
+    weights = WeightRows(weighting, block).weights
+    return [weights[weights > 0]]
+
+
+def _fit_numerator(sample: Sample, weighting: Weighting) -> Floats:
+    """A column that repeats others, as the last treatment may, gets a coefficient of 0."""
+    at_zero = sample.total(partial(_numerator_curvature, weighting, None))
+    free, beta = independent_columns(at_zero.information), np.zeros(len(at_zero.score))
+
+    def evaluate(own: Floats) -> Curvature:
+        whole = np.zeros(len(free))
+        whole[free] = own
+        value, score, information = sample.total(partial(_numerator_curvature, weighting, whole))
+        return Curvature(value, score[free], information[np.ix_(free, free)])
+
+    try:
+        beta[free] = maximize(evaluate, beta[free])
+    except NoMaximumError:  # any numerator is as valid as another
+        beta[free] = maximize(evaluate, beta[free], slope_ridge(1.0, int(free.sum())))
+    return beta
+
+
+def _numerator_curvature(weighting: Weighting, beta: Floats | None, block: Block) -> Curvature:
+    """At β, or at 0."""
+    x, weights = (
+        weighting.numerator_design(block),
+        block.weights * WeightRows(weighting, block).decided,
+    )
+    beta = np.zeros(x.shape[1]) if beta is None else beta
+    return curvature(FAMILIES["binomial"], x, block.treatment, weights, beta)

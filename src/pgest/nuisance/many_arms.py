@@ -1,0 +1,150 @@
+"""For a point treatment with any number of arms: their probabilities, and the outcome's models."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pgest.arrays import Floats, Json
+from pgest.caveats import warn
+from pgest.data.problem import Problem
+from pgest.data.sample import Block, Sample
+from pgest.errors import EstimationError
+from pgest.nuisance.logistic import slope_ridge
+from pgest.nuisance.two_arms import PROPENSITY_REMEDY
+from pgest.numerics import glm
+from pgest.numerics.identify import fit_glm
+from pgest.numerics.linalg import independent_columns, weighted_gram
+
+OUTCOME_RIDGE = 1.0
+SUBJECTS_PER_COLUMN = 2  # with fewer, an unpenalized fit takes up most of the outcome
+
+
+def indicators(block: Block, n_arms: int) -> Floats:
+    """t (N, H)."""
+    return 1.0 * (block.treatment[:, None] == np.arange(n_arms))
+
+
+def shares(block: Block, trials: int) -> tuple[Floats, Floats]:
+    """The outcome as a share of its trials, and the sampling weights times those, (N,) each."""
+    m = block.panel.roles.get("trials", trials)
+    return block.outcome / m, block.weights * m
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Least squares of y on a level for each arm, and on slopes that the arms share.
+
+    Whatever predicts y is multiplied by t/e in a weighted response, where it looks like an effect.
+    Measuring y from this fit takes that out, and takes out no effect modification.
+    """
+
+    columns: list[int]  # (q,), of the covariates
+    gamma: Floats  # (H + q,), the levels and then the slopes
+
+    @classmethod
+    def fit(cls, problem: Problem[Any], block: Block) -> "Baseline":
+        """γ = (D′WD)⁻¹D′Wy, for D the arms' indicators and the covariates that add to them."""
+        t = indicators(block, len(problem.sample.arms))
+        design = np.hstack([t, block.matrix("covariates")[:, 1:]])
+        if len(design) < SUBJECTS_PER_COLUMN * design.shape[1]:
+            warn(
+                "predictors-selectable",
+                "There are too few subjects to adjust the outcome for the covariates, so it is "
+                "measured from its arm's mean. A term that only predicts the outcome may then be "
+                "selected. Use fewer covariates and modifiers.",
+            )
+            design = t
+        gram = weighted_gram(design, block.weights)
+        kept = independent_columns(gram)
+        gamma = np.linalg.solve(
+            gram[kept][:, kept], block.weights * block.outcome @ design[:, kept]
+        )
+        return cls((1 + np.flatnonzero(kept[t.shape[1] :])).tolist(), gamma)
+
+    def predictors(self, block: Block) -> Floats:
+        """(N, q)."""
+        return block.matrix("covariates")[:, self.columns]
+
+    def predict(self, block: Block) -> Floats:
+        """(N, H): the fitted outcome under each arm."""
+        levels, slopes = np.split(self.gamma, [len(self.gamma) - len(self.columns)])
+        return levels + (self.predictors(block) @ slopes)[:, None]
+
+
+@dataclass(frozen=True)
+class ArmModels:
+    """The nuisance models of H arms. A ridge is each subject's share of a penalty."""
+
+    known: list[Any]  # each arm's known probability, or its column's key; empty if they are fitted
+    alpha: Floats  # ((H − 1)·q,), a multinomial logit
+    ridge: float
+    gamma: Floats  # (H, r), each arm's GLM of the outcome, or no rows
+    gamma_ridge: list[float]
+    baseline: Baseline | None = None
+
+    @classmethod
+    def fit(cls, problem: Problem[Any], known: list[Any], outcomes: bool) -> "ArmModels":
+        """With `outcomes`, each arm's outcome model is fitted too."""
+        block, n = problem.sample.whole(), problem.sample.n_subjects
+        given = problem.spec.propensity
+        ridge = given.ridge if given.penalty == "ridge" else 0.0
+        alpha = np.zeros(0) if known else _fit_multinomial(problem, block, ridge)
+        modelled = range(len(problem.sample.arms)) if outcomes else ()
+        fits = [_fit_outcome(problem, block, arm) for arm in modelled]
+        gamma = np.array([own for own, _ in fits])
+        return cls(known, alpha, ridge / n, gamma, [own / n for _, own in fits])
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "ArmModels":
+        arrays: Json = {key: np.array(stored[key]) for key in ("alpha", "gamma")}
+        if baseline := stored.get("baseline"):
+            arrays["baseline"] = Baseline(baseline["columns"], np.array(baseline["gamma"]))
+        return cls(**stored | arrays)
+
+    def to_json(self) -> Json:
+        return vars(self)
+
+    def probabilities(self, block: Block) -> Floats:
+        """e (N, H)."""
+        if not self.known:
+            return glm.softmax(block.matrix("propensity"), self.alpha)
+        ones, roles = np.ones(len(block.outcome)), block.panel.roles
+        e = np.column_stack([ones * (roles[x] if isinstance(x, str) else x) for x in self.known])
+        return np.hstack([1 - e, e]) if len(self.known) == 1 else e
+
+    def coefficients(self, sample: Sample) -> dict[str, dict[str, float]]:
+        """Log odds against the first arm, and the outcome models, in the data's units."""
+        designs, arms, parts = sample.designs, sample.arms, {}
+        if not self.known:
+            for arm, alpha in zip(arms[1:], np.split(self.alpha, len(arms) - 1), strict=True):
+                name = "propensity" if len(arms) == 2 else f"propensity[{arm}]"
+                parts[name] = designs["propensity"].raw_coefficients(alpha)
+        for arm, gamma in zip(arms, self.gamma, strict=False):
+            parts[f"outcome[{arm}]"] = designs["covariates"].raw_coefficients(gamma)
+        return parts
+
+
+def _fit_multinomial(problem: Problem[Any], block: Block, ridge: float) -> Floats:
+    t = indicators(block, len(problem.sample.arms))
+    names, others = problem.designs["propensity"].columns, t.shape[1] - 1
+    evaluate = partial(glm.multinomial_curvature, block.matrix("propensity"), t, block.weights)
+    shrink = np.tile(slope_ridge(ridge, len(names)), others)
+    return fit_glm(evaluate, names * others, "the propensity model", PROPENSITY_REMEDY, shrink)
+
+
+def _fit_outcome(problem: Problem[Any], block: Block, arm: int) -> tuple[Floats, float]:
+    """γ (r,) and its ridge. It is a working model, so one that a small arm defeats is shrunk."""
+    spec, names = problem.spec, problem.designs["covariates"].columns
+    own = block.treatment == arm
+    y, weights = shares(block, spec.needs.trials)
+    x = block.matrix("covariates")[own]
+    evaluate = partial(glm.curvature, glm.FAMILIES[spec.family], x, y[own], weights[own])
+    what = f"the outcome model of arm '{problem.sample.arms[arm]}'"
+    fit = partial(fit_glm, evaluate, names, what, "", quadratic=spec.family == "gaussian")
+    try:
+        return fit(), 0.0
+    except EstimationError as error:
+        warn("nuisance-ridge", f"{error.cause} That model was fitted with a light ridge penalty.")
+    return fit(slope_ridge(OUTCOME_RIDGE, len(names))), OUTCOME_RIDGE
