@@ -7,11 +7,12 @@ import numpy as np
 from pgest import limits
 from pgest.arrays import Floats
 from pgest.data import numerals
+from pgest.data.codes import as_fit_codes, warn_of_two_meanings
 from pgest.data.column import FLAGS, Column
 from pgest.data.meanings import treated_of
 from pgest.errors import InputError, some
 from pgest.spec.yaml_text import quoted
-from pgest.terms.bases import distinct_names, level_label
+from pgest.terms.bases import distinct_names
 from pgest.terms.evaluate import Labels
 
 
@@ -24,7 +25,7 @@ class Arms(NamedTuple):
 
 def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, Arms]:
     """Each row's arm, NaN where missing."""
-    labels = _labels(column)
+    labels = column.levels()
     levels = labels.levels
     flags = [FLAGS.get(level.lower()) for level in levels]
     if None not in flags and len(levels) > 2:  # Yes, YES and yes
@@ -46,8 +47,11 @@ def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, 
 
 def known_arms(column: Column, arms: Arms) -> Floats:
     """New rows, coded as the fit's were."""
-    labels, named = _labels(column), dict(zip(*arms, strict=True))
-    found = tuple(_find(column, named, level) for level in labels.levels)
+    named = dict(zip(*arms, strict=True))
+    labels = column.levels()
+    if column.value_labels:
+        labels = as_fit_codes(column, labels, {c: name for c, name in named.items() if c != name})
+    found = tuple(_find(column, named, level, bool(column.value_labels)) for level in labels.levels)
     return _numbered(Labels(labels.codes, found), arms.codes)
 
 
@@ -66,6 +70,8 @@ def _plainly_treated(column: Column, named: dict[str, str], many: bool) -> str |
     if set(flags) != {0, 1}:
         if said is not None and {name.lower() for name in names} == {"yes", "no"}:
             return levels[said]
+        if set(names) == {"0", "1"}:  # as Stata's encode makes of such text
+            return levels[names.index("1")]
         if many:
             return None
     first, second = (_shown(level, name) for level, name in named.items())
@@ -86,28 +92,20 @@ def _shown(level: str, name: str) -> str:
     return f"'{level[:40]}'" if name == level else f"{level} = '{name[:40]}'"
 
 
-def _labels(column: Column) -> Labels:
-    labels = column.labels()
-    if column.is_typed_number or not column.has_numbers_only or len(labels.levels) > limits.ARMS:
-        return labels
-    values = column.numbers()  # 1, 1.0 and 1,0 are one arm
-    distinct = np.unique(values[~np.isnan(values)])
-    codes = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
-    return Labels(codes, tuple(map(level_label, distinct.tolist())))
-
-
 def _numbered(labels: Labels, arms: tuple[str, ...]) -> Floats:
     return np.where(labels.codes < 0, np.nan, labels.codes_in(arms))
 
 
-def _find(column: Column, named: dict[str, str], wanted: str) -> str:
+def _find(column: Column, named: dict[str, str], wanted: str, is_known_code: bool = False) -> str:
     """The level that is meant, by its code or its name. A label counts before a likeness."""
 
     def meaning(text: str) -> object:
         return float(text) if numerals.is_plain(text) else FLAGS.get(text.lower(), text.casefold())
 
-    found = [level for level in named if level == wanted]
-    found = found or [level for level, name in named.items() if name.lower() == wanted.lower()]
+    by_name = [level for level, name in named.items() if name.lower() == wanted.lower()]
+    found = [level for level in named if level == wanted] or by_name
+    if by_name and found[0] not in by_name and not is_known_code:
+        warn_of_two_meanings(column.name, wanted, named[wanted], by_name[0])
     found = found or [level for level in named if meaning(level) == meaning(wanted)]
     if len(found) != 1:
         raise InputError(

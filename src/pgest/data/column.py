@@ -78,6 +78,8 @@ class Column:
         else:
             values = np.append(self._as_flags(FLAGS) or self._parsed(), np.nan)[self._codes]
         if codes := [float(mark) for mark in self._own_marks if numerals.is_plain(mark)]:
+            if not self.source.first_release:
+                codes = as_stored(codes)
             values = np.where(np.isin(values, codes), np.nan, values)
         if np.isinf(values).any():
             row = int(np.isinf(values).argmax())
@@ -90,10 +92,7 @@ class Column:
         If `believed`, a word such as NA is a level in a column that the file calls text.
         """
         if self.is_typed_number and not pa.types.is_boolean(self._array.type):
-            values = self.numbers()
-            distinct = np.unique(values[~np.isnan(values)])
-            codes = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
-            return Labels(codes, tuple(map(level_label, distinct.tolist())))
+            return self._numbers_as_labels()
         spelled = [unicodedata.normalize("NFC", text) for text in self._texts.to_pylist()]
         present = self._words if believed else self._present
         if believed and not self.source.first_release:
@@ -104,6 +103,12 @@ class Column:
         known = sorted({text for text, ok in zip(spelled, present, strict=True) if ok})
         levels = tuple(sorted(known, key=float) if all(map(numerals.is_plain, known)) else known)
         return Labels(Labels(self._codes, tuple(spelled)).codes_in(levels), levels)
+
+    def levels(self) -> Labels:
+        """As `labels`, but 1, 1.0 and 1,0 are one level."""
+        if self.is_typed_number or not self.has_numbers_only:
+            return self.labels()
+        return self._numbers_as_labels()
 
     def values(self, categorical: bool, computed: bool = False) -> Values:
         """As the file has the column. Untyped text is numbers if any cell is one, unless it is
@@ -217,6 +222,12 @@ class Column:
             return self._present
         return self._present | ~self._is_one_of([*NEVER_WORDS, *self._own_marks])
 
+    def _numbers_as_labels(self) -> Labels:
+        values = self.numbers()
+        distinct = np.unique(values[~np.isnan(values)])
+        codes = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
+        return Labels(codes, tuple(map(level_label, distinct.tolist())))
+
     def _is_one_of(self, marks: Sequence[str]) -> Bools:
         return self._matches("|".join(re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", m) for m in marks))
 
@@ -306,6 +317,11 @@ def _plain(array: Any) -> Any:
             names = pa.array([value.hex() for value in encoded.dictionary.to_pylist()])
             return pa.chunked_array([names.take(encoded.indices)])
     return array
+
+
+def as_stored(codes: Sequence[float]) -> list[float]:
+    """With what a decimal such as −99.9 becomes in single precision, Stata's default."""
+    return [*codes, *(float(np.float32(code)) for code in codes if code % 1)]
 
 
 def ranks(values: NDArray[Any]) -> Ints:

@@ -1,13 +1,14 @@
 """Cells that can be read, but may not mean what they seem to. Each doubt is a warning."""
 
 import re
+from collections.abc import Collection
 from difflib import SequenceMatcher
 
 import numpy as np
 
 from pgest.arrays import Floats
 from pgest.caveats import warn
-from pgest.data.column import Column
+from pgest.data.column import Column, as_stored
 from pgest.data.files.source import MISSING, given_decimal
 from pgest.data.meanings import says_no_answer
 from pgest.errors import some
@@ -33,14 +34,18 @@ def sentinels(values: Floats) -> list[str]:
     if not any(map(_is_sentinel, ends)):
         return []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    inner = slice(_leading(distinct), len(distinct) - _leading(distinct[::-1]))
+    low, negative = _leading(distinct), int((distinct < 0).sum())
+    is_series = np.isin(distinct[low:negative], np.arange(-8, 0)).all()  # as −9, −8 and −7
+    if low and is_series and (np.diff(distinct[negative - 1 : negative + 1]) > 2).all():
+        low = max(low, negative)
+    inner = slice(low, len(distinct) - _leading(distinct[::-1]))
     if len(rest := distinct[inner]) < 2:
         return []
     spread = np.sqrt(np.cov(rest, fweights=counts[inner]))
     gaps = np.maximum(rest[0] - distinct, distinct - rest[-1])
     is_clear = (np.abs(distinct) > 9) | (distinct < 0) | (len(rest) == 2)
     far = ((gaps > np.ptp(rest)) & is_clear) | ((gaps > APART * spread) & (counts > 1))
-    return [level_label(value) for value in distinct[far & (gaps > 2)]]
+    return [_as_typed(value) for value in distinct[far & (gaps > 2)]]
 
 
 def doubt_numbers(column: Column, values: Floats) -> None:
@@ -50,9 +55,9 @@ def doubt_numbers(column: Column, values: Floats) -> None:
         said = []
         for code in codes:
             label = column.value_labels.get(code)
-            count = int((values == float(code)).sum())
+            count = int(np.isin(values, as_stored([float(code)])).sum())
             said.append(f"{code}{f', labelled {label!r},' if label else ''} in {count:,} rows")
-        first = int(np.isin(values, list(map(float, codes))).argmax())
+        first = int(np.isin(values, as_stored(list(map(float, codes)))).argmax())
         warn(
             "missing-value-code",
             f"The column '{name}' has {some(said)}, first in {column.source.where(first)}. That "
@@ -63,9 +68,22 @@ def doubt_numbers(column: Column, values: Floats) -> None:
         _doubt_lists(column)
 
 
+def doubt_labels(column: Column, codes: Collection[str]) -> None:
+    """Of a column whose `codes` are used as categories, or as arms."""
+    labels = column.value_labels
+    if found := [code for code in codes if says_no_answer(labels.get(code, ""))]:
+        said = some([f"{code}, labelled {labels[code]!r}" for code in found])
+        warn(
+            "missing-value-code",
+            f"The column '{column.name}' has {said}. That was used as a level. If it marks a "
+            f"missing value, set data.na_values: {{{quoted(column.name)}: [{', '.join(found)}]}}.",
+        )
+
+
 def doubt_levels(column: Column, labels: Labels) -> None:
     """Of a column that is used as categories."""
     name, levels = column.name, labels.levels
+    doubt_labels(column, levels)
     counts = np.bincount(labels.codes + 1, minlength=len(levels) + 1)[1:]
     if column.source.file.default_na and (marks := [x for x in levels if x in MISSING]):
         warn(
@@ -84,8 +102,13 @@ def doubt_levels(column: Column, labels: Labels) -> None:
             )
 
 
+def _as_typed(value: float) -> str:
+    """Without the digits that single precision adds to a decimal."""
+    return level_label(float(f"{value:.7g}") if value % 1 else value)
+
+
 def _is_sentinel(value: float) -> bool:
-    return bool(SENTINEL.fullmatch(level_label(value)))
+    return bool(SENTINEL.fullmatch(_as_typed(value)))
 
 
 def _leading(values: Floats) -> int:

@@ -26,13 +26,18 @@ _ANY = re.compile(
 FEWEST_SUBJECTS = 5
 
 
+def spelled_out(name: str) -> str:
+    """'Study No.' as 'Study No', and 'Visit #' as 'Visit no'."""
+    return re.sub(r" ?#$", " no", name.rstrip(".: "))
+
+
 def names_subjects(name: str) -> bool:
-    return bool(_SUBJECT.fullmatch(name))
+    return bool(_SUBJECT.fullmatch(spelled_out(name)))
 
 
 def names_an_id(name: str) -> bool:
     """Of subjects, or of anything else, such as visits or sites."""
-    return names_subjects(name) or bool(_ANY.fullmatch(name))
+    return names_subjects(name) or bool(_ANY.fullmatch(spelled_out(name)))
 
 
 def warn_of_unused_id(source: Source) -> None:

@@ -276,7 +276,8 @@ class Mask:
         if advice:
             self._advice.append(f"missing: drop leaves about one row for each subject. {advice}")
         self._lost_censored += int((rows & self.censored).sum())
-        self._drop(rows, f"missing {name}")
+        is_lagged = cause is not None and cause != rows.argmax()
+        self._drop(rows, f"missing {name} at an earlier visit" if is_lagged else f"missing {name}")
 
     def _carrying_advice(self, name: str) -> str:
         columns, outcome = self._read.columns, self._plan.roles["outcome"]

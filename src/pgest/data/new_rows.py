@@ -11,6 +11,7 @@ from pgest.caveats import collected, warn
 from pgest.data import numerals
 from pgest.data.arms import Arms, as_labels, known_arms
 from pgest.data.carry import carried_forward
+from pgest.data.codes import as_fit_codes
 from pgest.data.column import Column, read_columns
 from pgest.data.files import Source
 from pgest.data.files.memory import array_source
@@ -165,17 +166,20 @@ def _as_in_fit(column: Column, name: str, summary: DataSummary) -> Values:
         times = named_times(column, visits).values
         return visit_labels(times, visits) if name in summary.text_columns else times
     if name in summary.text_columns:
-        labels = column.labels(believed=True)
-        if names and all(map(numerals.is_plain, names)):  # the fit compared the labels with text
-            return Labels(labels.codes, tuple(names.get(level, level) for level in labels.levels))
-        return labels
-    if not names or column.has_numbers_only:
+        cells = column.labels(believed=True)
+        if not names:  # the fit's own cells were the labels, if this file has any
+            names = column.value_labels if column.is_typed_number else {}
+        else:
+            cells = as_fit_codes(column, cells, names)
+        if all(map(numerals.is_plain, names)):  # the fit compared the labels with text
+            return Labels(cells.codes, tuple(names.get(level, level) for level in cells.levels))
+        return cells
+    if not names:
         return column.numbers()
-    labels, code_of = column.labels(), {label: code for code, label in names.items()}
-    written = [code_of.get(level, level) for level in labels.levels]
-    if not all(map(numerals.is_plain, written)):
+    cells = as_fit_codes(column, column.levels(), names)
+    if not all(map(numerals.is_plain, cells.levels)):
         return column.numbers()  # which names the cell
-    return np.array([*map(float, written), np.nan])[labels.codes]
+    return np.array([*map(float, cells.levels), np.nan])[cells.codes]
 
 
 def _encode(

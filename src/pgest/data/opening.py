@@ -4,7 +4,8 @@ import os
 from typing import Any
 
 from pgest.data.files import Source, frame_source, open_source
-from pgest.data.files.wide import ROW, WideSource
+from pgest.data.files.source import ROW
+from pgest.data.files.wide import WideSource
 from pgest.errors import InputError
 from pgest.spec.base import DataFile, Spec, Time
 
@@ -25,14 +26,15 @@ def open_data(spec: Spec, data: Data, first_release: bool = False) -> tuple[Spec
     else:
         source = data if isinstance(data, Source) else frame_source(data, file)
         source.first_release, file = first_release, file.model_copy(update={"path": ""})
-    for name in file.na_values if isinstance(file.na_values, dict) and not file.wide else ():
-        source.resolve(name, "data.na_values")
     spec = spec.model_copy(update={"data": None if file == DataFile() else file})
-    if not file.wide:
-        return spec, source
-    name = next(name for name in ("time", "visit", "(visit)") if name not in source.columns)
-    time = spec.time or Time(column=name)
-    return spec.model_copy(update={"id": spec.id or ROW, "time": time}), WideSource(source, time)
+    if file.wide:
+        name = next(name for name in ("time", "visit", "(visit)") if name not in source.columns)
+        time = spec.time or Time(column=name)
+        spec = spec.model_copy(update={"id": spec.id or ROW, "time": time})
+        source = WideSource(source, time)
+    for name in file.na_values if isinstance(file.na_values, dict) else ():
+        source.resolve(name, "data.na_values")
+    return spec, source
 
 
 def expected_names(spec: Spec) -> list[str]:

@@ -139,6 +139,10 @@ def _computed_outcome(spec: Spec, source: Source) -> Factor | None:
             "cannot be the outcome",
             "Give a column, a transform such as log(y), or arithmetic such as I(y - y0).",
         )
+    if not columns_of(factor.expression, lagged=False):
+        raise term_error(
+            factor.name, "has no value of its own visit", "Give an outcome that follows treatment."
+        )
     if spec.censoring and has_lag(factor.expression):
         raise term_error(
             factor.name,

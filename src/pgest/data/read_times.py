@@ -8,7 +8,7 @@ from pgest.arrays import Floats, Ints
 from pgest.caveats import warn
 from pgest.data import dates, numerals
 from pgest.data.column import Column
-from pgest.data.visits import Visits, decide_order, in_given_order, visit_key
+from pgest.data.visits import Visits, decide_order, has_place, in_given_order, visit_key
 from pgest.errors import some
 from pgest.spec.base import Time
 from pgest.spec.yaml_text import quoted
@@ -31,6 +31,7 @@ class Times(NamedTuple):
     reading: str = ""
     local: Floats | None = None
     visits: Visits | None = None
+    packed: str = ""  # the format of dates that were written as numbers
 
     def at(self, rows: Ints) -> "Times":
         local = None if self.local is None else self.local[rows]
@@ -64,7 +65,9 @@ def _with_clocks(true: Floats, local: Floats) -> Times:
 def _numbers(column: Column) -> Times:
     values = column.numbers()
     if form := dates.packed_format(values):
-        return Times(dates.packed_days(values, form), True, f"read as {_PACKED_WORDS[form]}")
+        return Times(
+            dates.packed_days(values, form), True, f"read as {_PACKED_WORDS[form]}", packed=form
+        )
     year, week = np.divmod(values[~np.isnan(values)], 100)
     if len(year) and 1900 <= year.min() < year.max() < 2100 and np.isin(week, range(1, 54)).all():
         warn(
@@ -105,9 +108,13 @@ def visit_labels(times: Floats, visits: Visits) -> Labels:
 def _refuse_order(column: Column) -> Visits:
     labels = column.labels()
     words = [j for j, level in enumerate(labels.levels) if not numerals.is_plain(level)]
-    row = int(np.isin(labels.codes, words).argmax())
-    codes, firsts = np.unique(labels.codes[labels.codes >= 0], return_index=True)
-    met = [quoted(labels.levels[code]) for code in codes[np.argsort(firsts)]]
+    blamed = [j for j in words if not has_place(labels.levels[j])] or words
+    row = int(np.isin(labels.codes, blamed).argmax())
+    # The longest run from one first visit to the next is that of a subject who missed none.
+    codes = labels.codes[labels.codes >= 0]
+    runs = np.split(codes, np.flatnonzero(codes == codes[0])[:MOST_LABELS])
+    fullest = max(runs, key=lambda run: len(run) if len(np.unique(run)) == len(run) else 0)
+    met = [quoted(labels.levels[code]) for code in dict.fromkeys([*fullest, *codes])]
     raise column.fault(
         row,
         f"'{column.cell(row)[:40]}', whose place among the other visits its name does not tell,",

@@ -58,6 +58,7 @@ def _as_categories(
     column: Column, values: np.ndarray, as_text: bool
 ) -> tuple[Values, dict[str, str]]:
     """Numbers stay numbers under their written names, unless two spellings have one value."""
+    doubts.doubt_labels(column, doubts.no_answer_codes(column, values))
     if as_text:
         labels = column.labels()
         names = distinct_names(labels.levels, column.value_labels)

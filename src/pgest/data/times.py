@@ -6,6 +6,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data.read_times import Times
+from pgest.data.visits import DAYS
 from pgest.errors import InputError
 from pgest.spec.base import Time
 from pgest.subjects import positions, to_rows
@@ -46,11 +47,17 @@ def find_clock(times: Times, starts: Ints, time: Time) -> Clock:
     if times.visits and time.step == "auto":
         return Clock("label")
     if isinstance(time.step, float):
+        # For dates that are written as numbers, the step is in those: 1 from 202001 is a month.
+        if times.packed == "%Y%m" or (times.packed and time.step % 100 == 0):
+            years, months = divmod(time.step / (1 if times.packed == "%Y%m" else 100), 100)
+            return Clock("month", 12 * years + months)
         return Clock("day" if times.are_dates else "", time.step)
     if time.step != "auto":
+        if times.visits and times.visits.unit in DAYS:
+            return Clock("", DAYS[time.step] / DAYS[times.visits.unit])
         if not times.are_dates:
             raise InputError(
-                f"time.step is {time.step}, but '{time.column}' holds numbers.",
+                f"time.step is {time.step}, but '{time.column}' holds no calendar dates.",
                 "Give the step as a number, or set time.format if those are dates, as in %Y%m%d.",
             )
         unit = "day" if time.step in ("day", "week") else "month"

@@ -38,6 +38,12 @@ def visit_key(label: str) -> str:
     return " ".join(text.replace("minus ", "-").split())
 
 
+def has_place(label: str) -> bool:
+    """Whether the name alone puts the visit somewhere, by a number or as a first visit."""
+    key = visit_key(label)
+    return bool(_NUMBER.search(key) or _BASELINE.fullmatch(key) or _SCREENING.fullmatch(key))
+
+
 def in_given_order(labels: Sequence[str]) -> Visits:
     """With their own times, if their names give the same order; otherwise 1, 2, 3 and so on."""
     found = decide_order(labels)
@@ -48,6 +54,8 @@ def in_given_order(labels: Sequence[str]) -> Visits:
 
 def decide_order(labels: Sequence[str]) -> Visits | None:
     """None unless the names leave one order. Names of one visit in several arms count once."""
+    if _hyphen_may_be_minus(labels):
+        return None
     by_key = {visit_key(label): label for label in reversed(labels)}
     screening = [key for key in by_key if _SCREENING.fullmatch(key)]
     baseline = [key for key in by_key if _BASELINE.fullmatch(key)]
@@ -58,13 +66,26 @@ def decide_order(labels: Sequence[str]) -> Visits | None:
     if not others or (len(others) == 1 and (not first or _LATER.fullmatch(others[0]))):
         return _numbered([by_key[key] for key in first + others])
     places, unit = _timed(others) or _counted(others) or ({}, "")
-    if len(set(places.values())) < len(others) or (baseline and min(places.values())[0] <= 0):
+    if len(set(places.values())) < len(others):
         return None
-    ordered = sorted(others, key=places.__getitem__)
-    names = tuple(by_key[key] for key in first + ordered)
+    if baseline and min(places.values())[0] <= 0 and (screening or unit == "visit"):
+        return None
+    places |= dict.fromkeys(baseline, (0.0,))
+    if len(set(places.values())) < len(places):
+        return None  # Baseline and Week 0
+    ordered = sorted(places, key=places.__getitem__)
+    names = tuple(by_key[key] for key in screening + ordered)
     if screening or unit == "visit":
         return _numbered(names)
-    return Visits(names, (*[0.0] * len(baseline), *(places[key][0] for key in ordered)), unit)
+    return Visits(names, tuple(places[key][0] for key in ordered), unit)
+
+
+def _hyphen_may_be_minus(labels: Sequence[str]) -> bool:
+    """It may in D-7, and in Day-7 beside Day 3. In Week-4 and Week-8 it only joins."""
+    numbered = [label.strip() for label in labels if re.search("[0-9]", label)]
+    joined = [label for label in numbered if re.search(r"[^\W\d]-[0-9]", label)]
+    is_letter = any(re.match(r"[dhjmtw]-[0-9]", label, re.IGNORECASE) for label in joined)
+    return is_letter or 0 < len(joined) < len(numbered)
 
 
 Places = tuple[dict[str, tuple[float, ...]], str]
@@ -80,8 +101,12 @@ def _timed(keys: Sequence[str]) -> Places | None:
         if len(numbers) != 1 or not units:
             return None
         found[key] = float(numbers[0]), units[0]
+    days = {key: n * DAYS[unit] for key, (n, unit) in found.items()}
+    later = [days[key] for key in keys if re.search(r"\b(follow ?up|fu)\b", key)]
+    if later and sorted(days.values())[-len(later) :] != sorted(later):
+        return None  # Follow-up Week 4 beside Week 8 is on a clock of its own
     least = min((unit for _, unit in found.values()), key=DAYS.__getitem__)
-    return {key: (n * DAYS[unit] / DAYS[least],) for key, (n, unit) in found.items()}, least
+    return {key: (n / DAYS[least],) for key, n in days.items()}, least
 
 
 def _counted(keys: Sequence[str]) -> Places | None:

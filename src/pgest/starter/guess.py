@@ -8,7 +8,7 @@ import numpy as np
 
 from pgest.data.files.source import folded
 from pgest.data.files.wide_names import at_same_visits, find_wide, stem
-from pgest.data.ids import FEWEST_SUBJECTS, names_an_id, names_subjects
+from pgest.data.ids import FEWEST_SUBJECTS, names_an_id, names_subjects, spelled_out
 from pgest.data.meanings import treated_of
 from pgest.starter.survey import Survey
 
@@ -29,7 +29,7 @@ MANY_SUBJECTS = 10  # for a column to pass for the id by its values alone
 
 
 def is_named(role: str, name: str) -> bool:
-    return bool(re.fullmatch(NAMES[role], name, re.IGNORECASE))
+    return bool(re.fullmatch(NAMES[role], spelled_out(name), re.IGNORECASE))
 
 
 def guess_roles(

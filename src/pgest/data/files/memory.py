@@ -66,7 +66,10 @@ def frame_source(frame: Any, file: DataFile | None = None) -> Source:
     def digest() -> str:
         total = hashlib.sha256(repr(names).encode())
         for series in values:
-            plain = series.astype(str) if series.dtype == object else series
+            try:
+                plain = series.astype(str) if series.dtype == object else series
+            except UnicodeError:  # bytes that are no text
+                plain = series.map(repr)
             total.update(pd.util.hash_pandas_object(plain, index=False).to_numpy().tobytes())
         return total.hexdigest()
 
@@ -94,6 +97,8 @@ def _to_arrow(values: Any) -> Any:
         return pa.chunked_array([pa.Array.from_buffers(kind, len(values), [None, buffer])])
     if str(getattr(values, "dtype", "")).startswith("period"):
         values = values.dt.to_timestamp()
+    if "interval[" in repr(getattr(values, "dtype", "")):
+        values = values.astype("category").cat.rename_categories(str)  # as pd.cut gives
     values = values.copy()  # Arrow shares memory, and the owner may change a frame after the fit
     array = pa.array(values, from_pandas=True)
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])

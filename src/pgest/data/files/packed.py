@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import shutil
 import tempfile
@@ -40,12 +41,14 @@ def unpack(file: DataFile, kind: str) -> tuple[str, Opener | None]:
             if _WORKBOOK_PARTS & set(names):
                 return "workbook", None
             opener = partial(_open_member, file.path, _member(file, names))
-        with opener() as stream:
-            inner = formats.kind_of(stream.read(formats.START), file.path)
+        inner = _kind_inside(opener, file)
+        if inner in STREAMS:  # R packs its own files
+            opener = partial(_open_again, inner, opener)
+            inner = _kind_inside(opener, file)
     except (*UNREADABLE, RuntimeError) as error:  # the last is for a password
         raise formats.damaged(file.path, error) from None
     if inner in STREAMS:
-        raise InputError(f"'{file.path}' is packed twice.", "Unpack it once.")
+        raise InputError(f"'{file.path}' is packed three times.", "Unpack it.")
     return "workbook" if inner == "zip" else inner, opener
 
 
@@ -61,6 +64,16 @@ class Unpacked:
                 shutil.copyfileobj(stream, copy)
         except UNREADABLE as error:
             raise formats.damaged(file.path, error) from None
+
+
+def _kind_inside(opener: Opener, file: DataFile) -> str:
+    with opener() as stream:
+        return formats.kind_of(stream.read(formats.START), file.path)
+
+
+def _open_again(kind: str, opener: Opener) -> Any:
+    with opener() as stream:
+        return STREAMS[kind](io.BytesIO(stream.read()), "rb")
 
 
 def _open_member(path: str, name: str) -> Any:

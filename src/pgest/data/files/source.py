@@ -15,6 +15,7 @@ MISSING = ("", ".", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "NUL
 
 # Software writes these for a missing value. The others may be words, as NA is North America.
 NEVER_WORDS = ("", ".", "#N/A", "<NA>", "NaN", "nan")
+ROW = "(row)"  # the id of a wide file, where the spec names none
 
 
 class Source:
@@ -90,9 +91,10 @@ class Source:
             )
         if advice := wide_advice(name, self.columns):
             raise InputError(f"{self.name} has no column '{name}', which {key} names.", advice)
+        shown = [repr(column[:40]) for column in self.columns if column != ROW]
         raise InputError(
             f"{self.name} has no column '{name}', which {key} names.{suggest(name, self.columns)}",
-            f"Its columns are {some([repr(c[:40]) for c in self.columns], 12)}.{self._header_hint}",
+            f"Its columns are {some(shown, 12)}.{self._header_hint}",
         )
 
     _header_hint = ""

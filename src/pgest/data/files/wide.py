@@ -8,12 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from pgest.data.files.memory import joined
-from pgest.data.files.source import Source, folded
+from pgest.data.files.source import ROW, Source, folded
 from pgest.data.files.wide_names import TIME, find_wide
 from pgest.errors import InputError, some
 from pgest.spec.base import Time
-
-ROW = "(row)"  # the id, where the spec names none
 
 
 class WideSource(Source):
@@ -60,6 +58,16 @@ class WideSource(Source):
                 yield joined(parts).take(visit * n + row)
             else:
                 yield arrays[name].take(row)
+
+    def resolve(self, name: str, key: str) -> str:
+        for stacked, own in self.parts.items() if folded(name) not in self._by_folded_name else ():
+            if folded(name) in (folded(column) for column in own if column):
+                raise InputError(
+                    f"{key} names '{name}', which data.wide reads as one visit of '{stacked}'.",
+                    f"Write {stacked}. To keep that column apart, give data.wide.{stacked} as a "
+                    "list of the others.",
+                )
+        return super().resolve(name, key)
 
     def is_typed(self, column: str) -> bool:
         return column != self._time and all(map(self._inner.is_typed, self._sources(column)))
