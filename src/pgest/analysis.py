@@ -11,9 +11,9 @@ import numpy as np
 
 from pgest import caveats
 from pgest.arrays import Json
+from pgest.data import Problem
 from pgest.data.opening import Data, open_data
 from pgest.data.prepare import prepare
-from pgest.data.problem import Problem
 from pgest.engine.recipe import find_recipe, fit, restore
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
 from pgest.engine.screen import with_joined_terms_fittable
@@ -25,8 +25,7 @@ from pgest.results.contents import Results
 from pgest.results.formats import to_plain
 from pgest.runtime.workers import use_workers
 from pgest.spec.base import Inference, Spec
-from pgest.spec.idle import warn_of_idle_keys
-from pgest.spec.validate import validate
+from pgest.spec.validate import validate, warn_of_idle_keys
 from pgest.terms.design import Design
 
 SUBJECTS_PER_TERM = 4  # with fewer, exact one-step weights are noisier than sparse ones
@@ -60,7 +59,7 @@ class Analysis:
 
     def __init__(self, results: Results, spec: Spec, resources: Resources) -> None:
         self.results, self.spec, self.resources = results, spec, resources
-        self._problem: Problem[Any] | None = None
+        self._problem: Problem | None = None
         self._system: System | None = None
 
     @classmethod
@@ -142,7 +141,7 @@ class Analysis:
             self._system = restore(self._problem, self.results.fit.state)
         return self._system
 
-    def _read_again(self, data: Data) -> Problem[Any]:
+    def _read_again(self, data: Data) -> Problem:
         record = self.results.fit
         place = self._find_data() if data is None else data
         _, source = open_data(self.spec, place, record.is_first_release)
@@ -184,7 +183,7 @@ def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     }
 
 
-def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem[Any]:
+def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem:
     """The analysed sample. The data's hash is taken meanwhile, on another thread."""
     find_recipe(spec, spec.inference.methods)
     warn_of_idle_keys(spec)

@@ -13,6 +13,7 @@ from pgest.data.files import Source, frame_source, open_source
 from pgest.data.files.wide import WideSource, has_parts
 from pgest.data.new_rows import new_rows
 from pgest.data.opening import Data, expected_names
+from pgest.engine.record import FitRecord
 from pgest.engine.targets import RATIOS
 from pgest.errors import InputError, some
 from pgest.inference.regions import Region
@@ -46,26 +47,26 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
 
 
 def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]:
-    spec, results = analysis.spec, analysis.results
+    spec, results, fit = analysis.spec, analysis.results, analysis.results.fit
     source = _open(analysis, data)
     region = Region.from_json(results.inference[method]["region"]) if method else None
-    compared = analysis.results.fit.comparisons
+    compared = fit.comparisons
     if region is not None and len(compared) > 1:
         # The data choose which arm's interval is shown, so all of them must hold at once.
         region = replace(region, level=1 - (1 - region.level) / len(compared))
-    rows = new_rows(spec, results.fit.data, source, _used_columns(analysis, region))
+    rows = new_rows(spec, fit.data, source, _used_columns(fit, region))
     whole = np.flatnonzero(np.isfinite(rows).all(axis=1))
     found = np.full((len(compared), 4, len(rows)), np.nan)
     for first in range(0, len(whole), ROWS_AT_ONCE):
         at = whole[first : first + ROWS_AT_ONCE]
         for own, comparison in zip(found, compared, strict=True):
-            weights = comparison.weights(rows[at], len(analysis.results.fit.effects))
-            own[:, at] = _intervals(region, weights, analysis.results.fit.effects)
+            weights = comparison.weights(rows[at], len(fit.effects))
+            own[:, at] = _intervals(region, weights, fit.effects)
     # The recommendation is the fitted model's, so that it is the same under every method.
     gains = np.nan_to_num(found[:, 3]) * (1 if spec.goal == "maximize" else -1)
     best = gains.argmax(axis=0)
     effect, lower, upper = found[best, :3, np.arange(len(rows))].T
-    treatment = results.fit.data.treatment
+    treatment = fit.data.treatment
     code_of = dict(zip(treatment.arms, treatment.codes, strict=True))
     arms = _as_coded(
         [code_of[arm] for arm in (*(one.arm for one in compared), compared[0].against)]
@@ -81,13 +82,13 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
         table |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
     if len(compared) > 1:
         table |= {f"effect[{c.arm}]": own[0] for c, own in zip(compared, found, strict=True)}
-    if aside := results.fit.data.set_aside:
+    if aside := fit.data.set_aside:
         warn(
             "modifiers-set-aside",
             f"The fit set aside {some(aside)}. The data do not support the effect that is given "
             "for a row with such a value, or with a level that one arm lacked.",
         )
-    if far := _far_outside(analysis, rows[whole]):
+    if far := _far_outside(fit, rows[whole]):
         warn(
             "extrapolation",
             f"In {far:,} rows a modifier is far outside the fitted data, so the effect there is an "
@@ -106,23 +107,19 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
     return table
 
 
-def _used_columns(analysis: Analysis, region: Region | None) -> Bools:
+def _used_columns(fit: FitRecord, region: Region | None) -> Bools:
     """The modifiers' columns that move an effect or its interval."""
-    moves = analysis.results.fit.effects != 0
+    moves = fit.effects != 0
     if region is not None:
         whole = replace(region, support=None).intervals(np.eye(len(moves)), tests=False)
         moves |= np.nan_to_num(whole[:4]).any(axis=0)
-    width = len(analysis.results.fit.data.designs["modifiers"]["columns"])
-    return (
-        moves[: width * len(analysis.results.fit.comparisons[0].blocks)]
-        .reshape(-1, width)
-        .max(axis=0)
-    )
+    width = len(fit.data.designs["modifiers"]["columns"])
+    return moves[: width * len(fit.comparisons[0].blocks)].reshape(-1, width).max(axis=0)
 
 
-def _far_outside(analysis: Analysis, rows: Floats) -> int:
+def _far_outside(fit: FitRecord, rows: Floats) -> int:
     """Of the standardized `rows` (N, k). An indicator is never outside, however rare it is."""
-    design = Design.from_json(analysis.results.fit.data.designs["modifiers"])
+    design = Design.from_json(fit.data.designs["modifiers"])
     is_indicator = np.isin(np.round(rows * design.scale + design.center, 9), (0, 1))
     return int(((np.abs(rows) > FAR) & ~is_indicator).any(axis=1).sum())
 
@@ -174,13 +171,14 @@ def _as_coded(labels: list[str]) -> list[Any]:
 
 
 def _about(analysis: Analysis, method: str | None) -> list[str]:
-    spec, compared = analysis.spec, analysis.results.fit.comparisons
+    spec, fit = analysis.spec, analysis.results.fit
+    compared = fit.comparisons
     arm = compared[0].arm if len(compared) == 1 else "the best other arm"
     scale = f", as a log {RATIOS[spec.family]}" if spec.family in RATIOS else ""
     what = f"that of {arm} against {compared[0].against}"
-    if contrast := analysis.results.fit.weighted_contrast:
+    if contrast := fit.weighted_contrast:
         what = f"the contrast {contrast}"
-    if after := analysis.results.fit.wording.after:
+    if after := fit.wording.after:
         what = f"that of starting at the row's time against never, after {after}"
     lines = [
         f"The effect is {what}{scale}. The recommended arm "

@@ -3,7 +3,6 @@
 import io
 import os
 import sys
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -20,18 +19,6 @@ from pgest.cli.study import study
 from pgest.cli.terminal import say
 from pgest.errors import EstimationError, PgestError
 
-COMMANDS: list[Callable[..., None]] = [
-    init,
-    check,
-    fit,
-    infer,
-    predict,
-    report,
-    simulate,
-    study,
-    schema,
-]
-
 app = typer.Typer(
     name="pgest",
     no_args_is_help=True,
@@ -39,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in COMMANDS:
+for command in (init, check, fit, infer, predict, report, simulate, study, schema):
     app.command()(command)
 
 

@@ -1,1 +1,6 @@
-"""From a file to a validated panel and its design matrices."""
+"""From files to a `Problem`: a spec with its `Sample`, which is read a `Block` at a time."""
+
+from pgest.data.problem import DataSummary, Problem
+from pgest.data.sample import Block, Sample
+
+__all__ = ["Block", "DataSummary", "Problem", "Sample"]

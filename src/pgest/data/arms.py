@@ -36,9 +36,7 @@ def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, 
         raise _wrong_count(column, labels, many)
     named = distinct_names(levels, column.value_labels)
     last = (
-        _find(column, named, treated)
-        if treated is not None
-        else _plainly_treated(column, named, many)
+        _plainly_treated(column, named, many) if treated is None else _find(column, named, treated)
     )
     if last is not None:
         levels = (*(level for level in levels if level != last), last)

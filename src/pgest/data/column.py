@@ -255,12 +255,8 @@ class Column:
             raise self._not_a_number(bad, bool((fits["."] | fits[","])[bad].all()), mark)
         numeric = pa.py_buffer(np.packbits(self._present, bitorder="little"))
         texts = self._texts.filter(pa.Array.from_buffers(pa.bool_(), len(bad), [None, numeric]))
-        for pattern, by in (
-            (numerals.GROUPING[mark], ""),
-            (",", "."),
-            ("\u2212", "-"),
-            (r"^\+", ""),
-        ):
+        plainly = {numerals.GROUPING[mark]: "", ",": ".", "\u2212": "-", r"^\+": ""}
+        for pattern, by in plainly.items():
             texts = pc.replace_substring_regex(texts, pattern, by)
         values = np.full(len(bad), np.nan)
         values[self._present] = to_numpy(texts, pa.float64())
@@ -295,11 +291,8 @@ class Column:
         return self.fault(row, what, remedy + others)
 
     def _lost_digits(self, row: int) -> InputError:
-        return self.fault(
-            row,
-            "an id that was stored as a rounded number, and so may have lost digits,",
-            "Export the ids as text.",
-        )
+        what = "an id that was stored as a rounded number, and so may have lost digits,"
+        return self.fault(row, what, "Export the ids as text.")
 
 
 def _plain(array: Any) -> Any:

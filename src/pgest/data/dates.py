@@ -11,8 +11,7 @@ from pgest.data.column import Column
 EPOCH = datetime(1970, 1, 1)
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _CLOCK = re.compile(
-    r"[T :,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[+-]\d\d(?::?\d\d)?)?$",
-    re.I,
+    r"[T :,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[+-]\d\d(?::?\d\d)?)?$", re.I
 )
 _PERIOD = re.compile(r"(?P<year>\d{4})[-_ /]?(?P<kind>[qhmw])(?P<n>\d\d?)", re.I)
 _PERIOD_FIRST = re.compile(r"(?P<kind>[qh])(?P<n>\d)[-_ /]?(?P<year>\d{4})", re.I)

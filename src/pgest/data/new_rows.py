@@ -205,10 +205,8 @@ def _checked(
     basis = factor.basis
     if isinstance(basis, Categories):
         if isinstance(values, Labels):
-            array, shown = (
-                values.codes_in(basis.levels),
-                np.array([*values.levels, ""])[values.codes],
-            )
+            array = values.codes_in(basis.levels)
+            shown = np.array([*values.levels, ""])[values.codes]
             unseen = array < 0
         else:
             array, shown, unseen = values, values, ~np.isin(values, basis.levels)  # type: ignore[assignment]

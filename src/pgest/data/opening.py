@@ -39,7 +39,9 @@ def open_data(spec: Spec, data: Data, first_release: bool = False) -> tuple[Spec
 
 def expected_names(spec: Spec) -> list[str]:
     """An outcome such as log(y) names no column, and nor does a name under `wide`."""
-    names = [spec.treatment.column, *[spec.outcome] * ("(" not in spec.outcome)]
+    names = (
+        [spec.treatment.column] if "(" in spec.outcome else [spec.treatment.column, spec.outcome]
+    )
     if spec.data and spec.data.wide:
         return [name for name in (spec.id, *names) if name and name not in (*spec.data.wide, ROW)]
     return names

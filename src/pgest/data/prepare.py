@@ -74,15 +74,8 @@ def prepare(
     )
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
     block_rows = PAIRED_BLOCK_ROWS if spec.needs.pairs_rows else BLOCK_ROWS
-    sample = Sample(
-        chunks,
-        designs,
-        len(starts) - 1,
-        int(starts[-1]),
-        read.arms.names,
-        block_rows,
-        float(weight),
-    )
+    n_subjects, n_rows = len(starts) - 1, int(starts[-1])
+    sample = Sample(chunks, designs, n_subjects, n_rows, read.arms.names, block_rows, float(weight))
     sizes = np.diff(starts)
     steps = np.unique(roles.arrays["step"][:])
     summary = DataSummary(
@@ -175,10 +168,7 @@ def _measured_rows(plan: Plan, read: Read) -> Bools | None:
         return None
     visit = order.steps - to_rows(order.steps[order.starts[:-1]], order.starts)
     measured = np.isin(visit, visit[~np.isnan(outcome)])
-    if (
-        measured.all()
-        or np.unique(visit[~measured], return_counts=True)[1].max() < LEAST_UNMEASURED
-    ):
+    if measured.all() or np.bincount(visit[~measured]).max() < LEAST_UNMEASURED:
         return None
     read.columns[name] = np.where(measured, outcome, 0)
     visits = some((np.unique(visit[~measured]) + 1).tolist())

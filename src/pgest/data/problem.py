@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self
+
+from typing_extensions import TypeVar
 
 from pgest.arrays import Json
 from pgest.data.sample import Sample
 from pgest.spec.base import Spec
 from pgest.terms.design import Design
 
-S_co = TypeVar("S_co", bound=Spec, covariant=True)
+S_co = TypeVar("S_co", bound=Spec, covariant=True, default=Any)
 
 
 @dataclass(frozen=True)

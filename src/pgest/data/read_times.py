@@ -46,7 +46,7 @@ def read_times(column: Column, time: Time) -> Times:
         return _with_clocks(column.days(local=is_old), column.days(local=True))
     if time.format == PLAIN_NUMBERS or (time.format is None and column.has_numbers_only):
         if is_old or time.format or column.is_duration:
-            return Times(column.numbers(), False, "in days" * column.is_duration)
+            return Times(column.numbers(), False, "in days" if column.is_duration else "")
         return _numbers(column)
     levels = column.labels().levels
     if time.format or any(map(dates.is_date, levels[:MOST_LABELS])) or len(levels) > MOST_LABELS:

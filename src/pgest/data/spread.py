@@ -39,8 +39,5 @@ def _numeric(values: Floats) -> Json:
     if low == high:
         high += float(values.std())
     digits = 1 - int(np.floor(np.log10(high - low)))
-    return {
-        "typical": round(typical, digits),
-        "low": round(low, digits),
-        "high": round(high, digits),
-    }
+    found = {"typical": typical, "low": low, "high": high}
+    return {name: round(value, digits) for name, value in found.items()}

@@ -26,10 +26,9 @@ class Clock(NamedTuple):
     size: float = 1.0
 
     def to_json(self, column: str, times: Times) -> Json:
-        step = f"{self.size:g} {self.unit}{'s' * (self.size != 1 and self.unit != '')}".strip()
-        step = {"visit": "one visit, however long the wait", "label": "one of those"}.get(
-            self.unit, step
-        )
+        unit = f"{self.unit}s" if self.unit and self.size != 1 else self.unit
+        named = {"visit": "one visit, however long the wait", "label": "one of those"}
+        step = named.get(self.unit, f"{self.size:g} {unit}".strip())
         found = {
             "column": column,
             "unit": self.unit,

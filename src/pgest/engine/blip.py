@@ -11,13 +11,11 @@ from typing import TypeVar
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine import diagnostics, wald
 from pgest.engine.layout import Layout
-from pgest.engine.outcome_layout import require_outcome_by_visit
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
-from pgest.engine.screen import without_thin_modifiers
+from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
 from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
 from pgest.engine.targets import as_ratios, blip_targets
@@ -77,14 +75,15 @@ class EquationRecipe(BlipRecipe[S, BlipSolution]):
     `snmm` and `rule` have faster solvers and their papers' criteria, so they do not use this.
     """
 
+    linear = False  # whether the equation is linear in θ
+
     def equation(self, problem: Problem[S], nuisance: Nuisance) -> Equations:
         raise NotImplementedError
 
     def select(self, problem: Problem[S], nuisance: Nuisance, advise: bool) -> BlipSolution:
         layout = Layout.of(problem)
         every = np.ones(len(layout.terms), dtype=bool)
-        start = layout.system(problem, self.equation(problem, nuisance), 0.0 * every, every)
-        full = start.refit(every)
+        full = self._system(problem, nuisance, 0.0 * every, every).refit(every)
         sums = problem.sample.total(partial(_modifier_sums, nuisance))
         if problem.spec.penalty == "none" or not layout.penalized.any():
             return BlipSolution(problem, nuisance, full, None, sums / sums[0])
@@ -107,8 +106,12 @@ class EquationRecipe(BlipRecipe[S, BlipSolution]):
         return Checks(found, notes=schedule_notes(problem, nuisance))
 
     def system(self, problem: Problem[S], state: Json, theta: Floats, active: Bools) -> System:
-        equation = self.equation(problem, Nuisance.from_json(problem.spec, state["nuisance"]))
-        return Layout.of(problem).system(problem, equation, theta, active)
+        nuisance = Nuisance.from_json(problem.spec, state["nuisance"])
+        return self._system(problem, nuisance, theta, active)
+
+    def _system(self, problem: Problem[S], nuisance: Nuisance, theta: Floats, on: Bools) -> System:
+        equation = self.equation(problem, nuisance)
+        return Layout.of(problem).system(problem, equation, theta, on, self.linear)
 
 
 def _modifier_sums(nuisance: Nuisance, block: Block) -> Floats:

@@ -1,14 +1,13 @@
 """Checks on the data that every model shares. Each sums over blocks, then judges the sums."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.errors import some
 from pgest.nuisance.schedule import Response
 from pgest.nuisance.two_arms import Nuisance
@@ -122,7 +121,7 @@ def overlap_sums(nuisance: Nuisance, response: Response, block: Block) -> Weight
     return WeightSums.of(x, treated, p, base, base * np.abs(treated - p))
 
 
-def judge_weights(problem: Problem[Any], nuisance: Nuisance, sums: WeightSums) -> Json:
+def judge_weights(problem: Problem, nuisance: Nuisance, sums: WeightSums) -> Json:
     """Overlap and balance, for a model of a row's own outcome that has an `estimand`."""
     sample, inverse = problem.sample, problem.spec.estimand == "population"
     tolerated = UNDER_INVERSE_WEIGHTS if inverse else UNDER_OVERLAP_WEIGHTS
@@ -130,7 +129,7 @@ def judge_weights(problem: Problem[Any], nuisance: Nuisance, sums: WeightSums) -
     return sums.judge(sample.designs["covariates"].columns, tolerated, repeats)
 
 
-def treated_share(problem: Problem[Any]) -> float:
+def treated_share(problem: Problem) -> float:
     counts = problem.summary.treatment.counts
     return float(counts[-1] / sum(counts))
 
@@ -166,6 +165,7 @@ def influence_sums(influences: Floats) -> tuple[Floats, list[Floats]]:
 def judge_influence(
     sums: tuple[Floats, list[Floats]], names: Sequence[str], n_subjects: int
 ) -> Json:
+    """Warn if one subject makes much of the variance of a term, from `influence_sums`."""
     share = np.max(sums[1], axis=0) / np.where(sums[0] > 0, sums[0], 1)
     # With few subjects, someone has a large share by chance.
     limit = max(INFLUENTIAL, min(0.9, 15 / n_subjects))
@@ -178,7 +178,7 @@ def judge_influence(
     return {"influence": {"term": list(names), "largest_share": share}}
 
 
-def warn_of_few_subjects(problem: Problem[Any]) -> None:
+def warn_of_few_subjects(problem: Problem) -> None:
     n_subjects = problem.sample.n_subjects
     n_terms = len(problem.designs["modifiers"].columns)
     if n_subjects < max(20, SUBJECTS_PER_TERM * n_terms):

@@ -1,12 +1,11 @@
 """The parameters of a model with a blip and a treatment-free part."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.system import Equations, System
 
 
@@ -23,7 +22,7 @@ class Layout:
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, problem: Problem[Any]) -> "Layout":
+    def of(cls, problem: Problem) -> "Layout":
         designs, treatment = problem.designs, problem.summary.treatment.column
         free, blip = designs["covariates"].columns, designs["modifiers"].columns
         position = {column: j for j, column in enumerate(free)}
@@ -40,15 +39,15 @@ class Layout:
         return self.terms >= 0
 
     def system(
-        self, problem: Problem[Any], equations: Equations, theta: Floats, active: Bools
+        self, problem: Problem, equations: Equations, theta: Floats, active: Bools, linear: bool
     ) -> System:
         """The equations at θ (p,). The modifiers are the blip without its main effect."""
         position = np.arange(len(theta))
         modifiers = (position > 0) & (position < self.k)
-        return System(problem.sample, equations, theta, self.k, active, modifiers)
+        return System(problem.sample, equations, theta, self.k, active, modifiers, linear)
 
 
-def candidate_terms(problem: Problem[Any]) -> Ints:
+def candidate_terms(problem: Problem) -> Ints:
     """Each blip column's term in the modifiers, (k,); −1 for the main effect and for `keep`."""
     blip, kept = problem.designs["modifiers"], set(problem.designs["keep"].columns)
     return np.where([column in kept for column in blip.columns], -1, blip.term_of_column)

@@ -17,7 +17,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.caveats import warn
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.engine.system import Equations, System
 from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, PopulationEffect
 from pgest.nuisance.two_arms import NuisanceRows

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.selection import Selection
 from pgest.engine.system import System
 from pgest.engine.targets import Comparison, PopulationEffect, Target
@@ -31,7 +31,7 @@ class Solution:
     `problem` is the one that was solved in the end, which may have lost some terms.
     """
 
-    problem: Problem[Any]
+    problem: Problem
     nuisance: NuisanceModels
     system: System
     selection: Selection | None
@@ -116,7 +116,7 @@ def find_recipe(spec: Spec, methods: Sequence[str] = ()) -> Recipe[Any, Any]:
     return recipe
 
 
-def fit(problem: Problem[Any], diagnose: bool) -> Fitted:
+def fit(problem: Problem, diagnose: bool) -> Fitted:
     """Fit any model. A resample or a study's replicate has no use for `diagnose`."""
     recipe = find_recipe(problem.spec)
     solution = recipe.solve(problem, diagnose)
@@ -130,7 +130,7 @@ def store(fitted: Fitted) -> Json:
     return fitted.solution.system.to_json() | nuisance | fitted.estimate.constants
 
 
-def restore(problem: Problem[Any], state: Json) -> System:
+def restore(problem: Problem, state: Json) -> System:
     """The inverse of `store`, on the data read again."""
     recipe = find_recipe(problem.spec)
     state = {recipe.first_release_state.get(key, key): value for key, value in state.items()}

@@ -9,7 +9,7 @@ import pyarrow
 
 from pgest import __version__, caveats
 from pgest.arrays import Columns, Floats, Json
-from pgest.data.problem import DataSummary
+from pgest.data import DataSummary
 from pgest.engine.recipe import Fitted, find_recipe, store
 from pgest.engine.targets import (
     AVERAGE_EFFECT,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats
-from pgest.data.sample import Sample
+from pgest.data import Sample
 from pgest.engine.system import Equations, System
 from pgest.errors import EstimationError
 from pgest.numerics.distributions import beta_below, chi_square_p

@@ -1,29 +1,30 @@
-"""Terms that the data cannot inform: set aside before the fit and counted, or else refused."""
+"""What the data cannot inform: set aside before the fit and counted, or else refused."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
+from pgest.data import Block, Problem, Sample
 from pgest.data.holders import FEW_SUBJECTS, Holders, Informative
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
-from pgest.errors import EstimationError, some
+from pgest.errors import EstimationError, InputError, some
 from pgest.nuisance.logistic import design_gram
 from pgest.numerics.linalg import first_dependence, independent_columns
 from pgest.terms.design import Design
 
-P = TypeVar("P", bound=Problem[Any])
+P = TypeVar("P", bound=Problem)
 
 ROWS_PER_COLUMN = 2  # with fewer in an arm, dependence comes from the data's width
 COMMON, RARE = 3, 0.02  # a level is rare up to that many times the few, or that share of subjects
 GRAM_CHUNKS = 2
 COLLINEAR = "collinear with others in one arm"
 ROWS_PER_TERM = 3  # in the smallest arm; a logistic model with fewer is close to separation
+LEAST_COPIES = 5  # subjects; fewer may have the same outcome at each visit by chance
+NEARLY_ALL = 0.98
 
 
 def dependent_columns(gram: Floats, columns: Sequence[str], order: Sequence[str]) -> list[str]:
@@ -119,7 +120,7 @@ def _to_set_aside(
     return {c: reasons[c] for c in design.columns if c in reasons and c not in kept}
 
 
-def _without_events(problem: Problem[Any], informative: Informative) -> dict[str, str]:
+def _without_events(problem: Problem, informative: Informative) -> dict[str, str]:
     """The columns whose ratio is 0 or infinite, as their subjects in one arm all fare alike."""
     sample, design = problem.sample, problem.designs["modifiers"]
     found: dict[str, str] = {}
@@ -169,7 +170,7 @@ def _arm_grams(name: str, n_arms: int, informative: Informative, block: Block) -
     )
 
 
-def require_events(problem: Problem[Any], sums: Floats) -> None:
+def require_events(problem: Problem, sums: Floats) -> None:
     """Refuse an arm whose count or binary outcome never varies. `sums` (H, 2) are Σy and Σ(1 − y)
     in each arm, with y as a share of the trials.
     """
@@ -204,16 +205,12 @@ def with_joined_terms_fittable(problem: P) -> P:
     return problem.with_designs(narrowed) if narrowed else problem
 
 
-def _spare_columns(problem: Problem[Any], name: str) -> set[str]:
+def _spare_columns(problem: Problem, name: str) -> set[str]:
     """Those that add nothing, as one of a spline's does once its variable is a modifier."""
     sample = problem.sample
     design: Design = sample.designs[name]
-    joined = {
-        c
-        for key in ("modifiers", "baseline")
-        if key in sample.designs
-        for c in sample.designs[key].columns
-    }
+    of_effect = (sample.designs[key] for key in ("modifiers", "baseline") if key in sample.designs)
+    joined = {column for one in of_effect for column in one.columns}
     own = [column for column in design.columns if column not in joined]
     has_added = len(sample.designs["covariates"].terms) > problem.summary.own_covariates
     if not (own or has_added) or len(joined) == 1 or sample.n_rows <= len(design.columns):
@@ -227,3 +224,36 @@ def _spare_columns(problem: Problem[Any], name: str) -> set[str]:
     first = [column for column in design.columns if column in joined]
     spare = set(dependent_columns(whole, design.columns, first + own))
     return spare - joined if name == "covariates" else spare  # the blip's columns must stay in H
+
+
+def require_outcome_by_visit(problem: Problem) -> None:
+    """Refuse one final outcome that is copied to each of a subject's rows.
+
+    It holds the effects of the later treatments too, which would be credited to the earlier ones.
+    """
+    if not problem.is_fresh or not problem.summary.is_panel:
+        return
+    copies, varying, switching = problem.sample.total(_survey)
+    # A rare event leaves most subjects at 0 throughout, so the commonest value tells nothing.
+    telling = sum(copies.values()) - max(copies.values(), default=0)
+    if switching and telling >= LEAST_COPIES and telling >= NEARLY_ALL * (telling + varying):
+        raise InputError(
+            f"The outcome '{problem.spec.outcome}' is the same on every row of a subject, so it is "
+            f"one final outcome. model: {problem.spec.model} needs each visit's own, and would "
+            "credit a treatment with the effects of the later ones.",
+            "Use model: msm, which takes a final outcome, or keep one decision for each subject.",
+        )
+
+
+def _survey(block: Block) -> tuple[dict[float, int], int, int]:
+    """Of the subjects with several outcomes: how many have each value throughout, how many have
+    outcomes that vary, and how many have treatments that do.
+    """
+    first = block.starts[:-1]
+    several = np.add.reduceat(np.isfinite(block.outcome), first, dtype=int) > 1
+    low, high = np.fmin.reduceat(block.outcome, first), np.fmax.reduceat(block.outcome, first)
+    values, counts = np.unique(low[several & (low == high)], return_counts=True)
+    doses = np.add.reduceat(block.treatment, first)
+    switching = int(((doses > 0) & (doses < block.sizes)).sum())
+    copies = dict(zip(values.tolist(), counts.tolist(), strict=True))
+    return copies, int((several & (low < high)).sum()), switching

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Sample
+from pgest.data import Problem, Sample
 from pgest.errors import EstimationError, some
 from pgest.spec.base import Grid, PenalizedSpec
 
@@ -114,7 +113,7 @@ class Selection:
     def lambda_(self) -> float:
         return float(self.path.lambdas[self.choice.best])
 
-    def table(self, problem: Problem[Any]) -> Columns:
+    def table(self, problem: Problem) -> Columns:
         """path.csv. Its `dric` is empty where no criterion of that name applies."""
         path = self.path
         first_columns = np.flatnonzero(np.diff(problem.designs["modifiers"].term_of_column)) + 1

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Sample
 from pgest.errors import EstimationError
 from pgest.numerics.linalg import inverse
 from pgest.numerics.roots import find_root

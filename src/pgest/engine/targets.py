@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data.problem import DataSummary
+from pgest.data import DataSummary
 from pgest.numerics.glm import expit
 from pgest.terms.design import Design
 
@@ -111,14 +111,10 @@ def set_aside_terms(summary: DataSummary) -> list[str]:
 
 def as_ratios(targets: Sequence[Target], family: str) -> list[Target]:
     """Under a log or logit link, each target again as a rate ratio or an odds ratio."""
-    return [
-        replace(
-            target,
-            name=f"{target.name} ({RATIOS[family]})",
-            kind="summary" if target.kind == "summary" else "derived",
-            scale="exp",
-            modifier=None,
+    ratios = []
+    for target in targets if family in RATIOS else ():
+        ratio = replace(
+            target, name=f"{target.name} ({RATIOS[family]})", scale="exp", modifier=None
         )
-        for target in targets
-        if family in RATIOS
-    ]
+        ratios.append(ratio if target.kind == "summary" else replace(ratio, kind="derived"))
+    return ratios

@@ -1,9 +1,9 @@
 """The words that several models share, and the form in which each gives a report its own."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT
 from pgest.errors import some
 from pgest.nuisance.two_arms import Nuisance
@@ -36,12 +36,13 @@ def penalty_name(spec: Spec) -> str:
     return spec.penalty.upper() if is_acronym else spec.penalty.replace("-", " ")
 
 
-def arms_phrase(problem: Problem[Any]) -> str:
+def arms_phrase(problem: Problem) -> str:
     untreated, treated = problem.sample.arms
     return f"{problem.spec.treatment.column} = {treated} against {untreated}"
 
 
-def scale_phrase(problem: Problem[Any]) -> str:
+def scale_phrase(problem: Problem) -> str:
+    """The scale of the effect, as "as a log odds ratio of y"."""
     outcome, exposure = problem.spec.outcome, problem.summary.columns.get("exposure")
     if problem.spec.family == "binomial":
         return f"as a log odds ratio of {outcome}"
@@ -51,13 +52,13 @@ def scale_phrase(problem: Problem[Any]) -> str:
     return f"as a difference in the mean of {outcome}, in its own units"
 
 
-def population_phrase(problem: Problem[Any]) -> str:
+def population_phrase(problem: Problem) -> str:
     if problem.spec.weights:
         return f"the population that the weights in {problem.spec.weights} stand for"
     return "the population that the subjects were drawn from"
 
 
-def visit_effect_estimand(problem: Problem[Any], nuisance: Nuisance) -> str:
+def visit_effect_estimand(problem: Problem, nuisance: Nuisance) -> str:
     """For a model of the effect of a row's treatment on the same row's outcome."""
     spec, is_panel = problem.spec, problem.summary.is_panel
     arms, scale = arms_phrase(problem), scale_phrase(problem)
@@ -100,7 +101,7 @@ def visit_effect_estimand(problem: Problem[Any], nuisance: Nuisance) -> str:
     return " ".join(said)
 
 
-def schedule_notes(problem: Problem[Any], nuisance: Nuisance) -> list[str]:
+def schedule_notes(problem: Problem, nuisance: Nuisance) -> list[str]:
     """What the nuisance models were given beyond the spec's terms."""
     notes = []
     if nuisance.treatment_times.closed and problem.spec.needs.whole_histories:

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Bools, Json
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.record import FitRecord
 from pgest.engine.system import System
 from pgest.engine.targets import Target, weight_matrix
@@ -24,7 +23,7 @@ class Request:
     `targets` are all that will be reported, the user's own contrasts included.
     """
 
-    problem: Problem[Any]
+    problem: Problem
     fit: FitRecord
     make_system: Callable[[], System]
     was_selected: bool

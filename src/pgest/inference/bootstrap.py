@@ -3,13 +3,12 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Floats
 from pgest.caveats import collected, warn
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.recipe import fit
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
@@ -45,7 +44,7 @@ def bootstrap(request: Request) -> Answer:
     return Answer(region, meaning, settings, True)
 
 
-def _refits(problem: Problem[Any], k: int, seed: int, draws: range) -> list[Floats | str]:
+def _refits(problem: Problem, k: int, seed: int, draws: range) -> list[Floats | str]:
     """ψ (k,) for each draw, or why there is none."""
     n = problem.sample.n_subjects
     results: list[Floats | str] = []

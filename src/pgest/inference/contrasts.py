@@ -2,24 +2,22 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from pgest.arrays import Floats
+from pgest.data import DataSummary
 from pgest.data.new_rows import profile_row
-from pgest.data.problem import DataSummary
-from pgest.engine.targets import Comparison, Target
+from pgest.engine.record import FitRecord
+from pgest.engine.targets import Target
 from pgest.errors import InputError, some, suggest
 from pgest.spec.base import Inference
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
-def user_targets(
-    options: Inference,
-    targets: Sequence[Target],
-    comparisons: Sequence[Comparison],
-    summary: DataSummary,
-) -> list[Target]:
+def user_targets(options: Inference, fit: FitRecord) -> list[Target]:
+    """The `contrasts` and `profiles` of the options, as further rows."""
+    targets, comparisons, summary = fit.targets, fit.comparisons, fit.data
     terms = {t.name: t.weights for t in targets if t.kind == "term" and t.scale == "identity"}
     terms |= _by_code(terms, summary)
     found = []

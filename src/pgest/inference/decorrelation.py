@@ -22,6 +22,7 @@ w (F, t, k) at each threshold, or NaN.
 
 
 def by_lasso(gammas: Floats, terms: Ints, thresholds: Floats, exact: Bools) -> Iterator[Floats]:
+    """A `Solver`, by the lasso."""
     target = gammas[:, terms]
     own = terms[:, None] == np.arange(gammas.shape[1])
     w = np.zeros_like(target)
@@ -32,6 +33,7 @@ def by_lasso(gammas: Floats, terms: Ints, thresholds: Floats, exact: Bools) -> I
 
 
 def by_dantzig(gammas: Floats, terms: Ints, thresholds: Floats, exact: Bools) -> Iterator[Floats]:
+    """A `Solver`, by the Dantzig selector."""
     selectors = [DantzigSelector(gamma.T) for gamma in gammas]
     for row in thresholds:
         yield np.array(

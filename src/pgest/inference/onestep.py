@@ -5,19 +5,19 @@ centred form S̃ and Γ = W̃ have the other parameters profiled out. As printed
 score alone and Γ = Σ S̃ᵢS̃ᵢ′.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.engine.system import Equations
 from pgest.inference.base import Answer, Request
 from pgest.inference.decorrelation import Solver, sparse_rows
-from pgest.inference.regions import Normal
-from pgest.inference.small_sample import correction
-from pgest.inference.support import Bread
-from pgest.numerics.linalg import inverse
+from pgest.inference.regions import Band, Normal
+from pgest.inference.support import Bread, correction
+from pgest.numerics.linalg import inverse, symmetric_power
 from pgest.subjects import to_rows
 
 FOLDS = 5
@@ -25,6 +25,11 @@ MEANING = (
     "Each interval holds on its own, with no need for the selection to be right. To judge the "
     "modifiers that stand out, use the adjusted p-values."
 )
+BAND_MEANING = (
+    "The terms' intervals hold all at once, for the model with every candidate, and so for any "
+    "that were selected. The p-values are adjusted likewise."
+)
+DRAWS_AT_ONCE = 1000
 
 
 def onestep(solver: Solver | None, request: Request) -> Answer:
@@ -76,3 +81,30 @@ def _by_fold(
         first, second = rows.instrument @ left.T, rows.gradient() @ right
         fold = to_rows(fold, rows.starts)
     return np.array([first[fold == f].T @ second[fold == f] for f in range(FOLDS)])
+
+
+def simultaneous(request: Request) -> Answer:
+    """A max-t band around the full-weight one-step estimates.
+
+    Normal multipliers on the subjects' scores give normal draws with the sandwich covariance, so
+    the draws are made from that covariance, with no further pass over the data.
+    """
+    options = request.options.model_copy(update={"form": "centred"})
+    system = request.system
+    pointwise = onestep(None, replace(request, options=options, make_system=lambda: system))
+    normal = pointwise.region
+    assert isinstance(normal, Normal)
+    members = system.candidate[: system.n_effects]
+    covariance = normal.covariance[np.ix_(members, members)]
+    errors = np.sqrt(np.diag(covariance))
+    root = symmetric_power(covariance / np.outer(errors, errors), 0.5)
+    rng = np.random.default_rng(request.seed)
+    maxima = np.empty(options.draws)
+    for part in np.split(maxima, range(DRAWS_AT_ONCE, options.draws, DRAWS_AT_ONCE)):
+        part[:] = np.abs(rng.standard_normal((len(part), len(root))) @ root).max(axis=1, initial=0)
+    if normal.dof:
+        maxima /= np.sqrt(rng.chisquare(normal.dof, options.draws) / normal.dof)
+    maxima.sort()
+    band = replace(Band(**vars(normal), members=members, maxima=maxima), z=None)
+    settings = pointwise.settings | {"draws": options.draws, "seed": request.seed}
+    return Answer(band, BAND_MEANING, settings, covers_dropped_terms=True)

@@ -9,23 +9,17 @@ import numpy as np
 from pgest import caveats
 from pgest.arrays import Json
 from pgest.caveats import warn
-from pgest.data.problem import DataSummary
-from pgest.engine.targets import (
-    Target,
-    as_ratios,
-    set_aside_terms,
-    weight_matrix,
-)
+from pgest.data import DataSummary
+from pgest.engine.targets import Target, as_ratios, set_aside_terms, weight_matrix
 from pgest.errors import some
 from pgest.inference.base import Answer, Request
 from pgest.inference.bootstrap import bootstrap
 from pgest.inference.contrasts import user_targets
 from pgest.inference.decorrelation import by_dantzig, by_lasso
 from pgest.inference.hypotheses import adjust, joint_test
-from pgest.inference.onestep import onestep
+from pgest.inference.onestep import onestep, simultaneous
 from pgest.inference.regions import Band, Box, Draws, Normal, Region
 from pgest.inference.sandwich import sandwich
-from pgest.inference.simultaneous import simultaneous
 from pgest.inference.support import ENOUGH, FEW, TOO_FEW, Support
 from pgest.inference.upos import upos
 
@@ -51,7 +45,7 @@ def infer(method: str, request: Request) -> Json:
 
 def _document(method: str, request: Request) -> Json:
     options, targets = request.options, request.targets
-    own = user_targets(options, targets, request.fit.comparisons, request.problem.summary)
+    own = user_targets(options, request.fit)
     every = [*targets, *own]
     request = replace(request, targets=every)
     answer = METHODS[method](request)

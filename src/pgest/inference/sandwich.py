@@ -11,12 +11,13 @@ from pgest.engine.system import System
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
 from pgest.inference.regions import Normal, Region
-from pgest.inference.small_sample import Correction, correction, leverage_matters
+from pgest.inference.support import Correction, correction, leverage_matters
 
 VARIANCES = ("conservative", "projected", "stacked")
 
 
 def sandwich(request: Request) -> Answer:
+    """J⁻¹·Σ ŨᵢŨᵢ′·J⁻ᵀ, for the scores Ũ net of the nuisance fits: Lok's equations 12, 23 and 24."""
     system, options = request.system, request.options
     support = request.support()
     matters = leverage_matters(system, support) and not request.problem.first_release

@@ -16,15 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
+from pgest.data import Block
 from pgest.data.holders import AMPLE, CHUNKS
-from pgest.data.sample import Block
 from pgest.engine.system import Equations, System
+from pgest.errors import EstimationError
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import subject_sums
 
 ENOUGH = 50  # subjects, from which a normal quantile serves
 FEW = 20  # below this, a normal quantile is far off, and a leverage above its inverse matters
 TOO_FEW = 4  # below this, and with a leverage above its inverse, there is no interval
+FEW_SUBJECTS = 100
+SUBJECTS_PER_TERM = 10
 
 
 class Informed(NamedTuple):
@@ -132,3 +135,41 @@ def _leverage_sums(
     information = np.abs(subject_sums(both, rows.starts))
     shares = subject_sums(_pulls(rows, bread.left) ** 2, rows.starts)
     return information.sum(axis=0), (information * shares).sum(axis=0)
+
+
+class Correction(NamedTuple):
+    """Multiply a variance by `factor`, and use Student's t with `dof`, if there are any."""
+
+    name: str
+    factor: float
+    dof: float | None
+
+    @property
+    def leverage(self) -> bool:
+        return self.name == "leverage"
+
+
+def correction(system: System, wanted: str, automatic: str | None = None) -> Correction:
+    """`df` is Lok's n/(n − k), and both it and `leverage` use t with n − k, for k effect terms.
+
+    `auto` means `automatic`, or by default `leverage` when subjects are few.
+    """
+    n, k = system.sample.n_subjects, int(system.active[: system.n_effects].sum())
+    if n <= k:
+        raise EstimationError(
+            f"{n:,} subjects cannot give a variance for {k:,} effect terms.",
+            "Use fewer modifiers, or check that id names the column that tells subjects apart.",
+        )
+    if wanted == "auto":
+        few = n < max(FEW_SUBJECTS, SUBJECTS_PER_TERM * k)
+        wanted = automatic or ("leverage" if few else "none")
+    return Correction(
+        wanted, n / (n - k) if wanted == "df" else 1, None if wanted == "none" else n - k
+    )
+
+
+def leverage_matters(system: System, support: Support | None) -> bool:
+    """Whether few subjects inform some term, or the outcome is modelled on few rows a term."""
+    if support is not None and support.leverages.max() > 1 / FEW:
+        return True
+    return system.overfitted or system.sample.n_rows < SUBJECTS_PER_TERM * system.active.sum()

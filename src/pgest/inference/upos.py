@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Floats, Ints, Json
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Sample
 from pgest.engine.system import Equations
 from pgest.inference.base import Answer, Request
 from pgest.inference.regions import Box
-from pgest.inference.small_sample import correction
+from pgest.inference.support import correction
 from pgest.runtime.progress import track
 from pgest.subjects import subject_sums
 
@@ -85,6 +85,7 @@ class _Errors:
 
 
 def upos(request: Request) -> Answer:
+    """A box around the unpenalized refit of the selected model; as published, it is region 8."""
     system, options = request.system, request.options
     k, p = system.n_effects, len(system.theta)
     submodel = system.refit(system.active)

@@ -1,16 +1,13 @@
 """Whether a propensity or censoring model misses the history, or a term of the effect model."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.errors import EstimationError, some
 from pgest.nuisance import history
 from pgest.nuisance.history import Extra
@@ -21,29 +18,34 @@ from pgest.nuisance.two_arms import Nuisance, treated_when_available
 from pgest.terms.syntax import Node, show
 
 SIZE = 0.002  # of each test; a model has about five
+EFFECT_TERMS = "terms of the effect model"
+AT_ENTRY = "first rows' values"
+BY_ARM = "dropout that differs by arm"
 
 
 def check_nuisance(
-    problem: Problem[Any],
-    nuisance: Nuisance,
-    treated: Response = treated_when_available,
+    problem: Problem, nuisance: Nuisance, treated: Response = treated_when_available
 ) -> Json:
     """The p-value of each failure, by model."""
-    found = {}
-    for model in nuisance.fitted:
-        if not model.ridge:  # shrinkage leaves a score in every column
-            fitted = partial(fitted_rows, model)
-            found[model.design] = _check(problem, nuisance, model.design, model.response, fitted)
+    # A ridge fit is not tested, since shrinkage leaves a score in every column.
+    models = {
+        m.design: (m.response, partial(fitted_rows, m)) for m in nuisance.fitted if not m.ridge
+    }
     if not isinstance(nuisance.propensity, Logistic):
         decisions = Decisions(treated, nuisance.treatment_times)
-        known = partial(_known_rows, nuisance, decisions)
-        found["propensity"] = _check(problem, nuisance, "propensity", decisions, known)
+        models["propensity"] = decisions, partial(_known_rows, nuisance, decisions)
+    found = {}
+    for design, (response, fitted) in models.items():
+        suspects = _suspects(problem, nuisance, design, response)
+        if failed := failures(problem.sample, fitted, suspects, SIZE):
+            warn("nuisance-misses-term", _wording(problem, design, failed))
+        found[design] = {suspect.label: p_value for suspect, p_value in failed}
     if nuisance.assigned_once:
         _warn_of_moved_covariates(problem, nuisance)
     return {"omitted_terms": found}
 
 
-def _warn_of_moved_covariates(problem: Problem[Any], nuisance: Nuisance) -> None:
+def _warn_of_moved_covariates(problem: Problem, nuisance: Nuisance) -> None:
     """With one choice of treatment, later values that tell the arms apart may be its effects."""
     design = problem.designs["covariates"]
     sample = problem.with_designs({"intercept": design.subset(())}).sample
@@ -70,7 +72,7 @@ def fitted_rows(model: Logistic, block: Block) -> Fitted:
 
 
 def history_suspects(
-    problem: Problem[Any], design: str, counts: Tally, with_products: bool
+    problem: Problem, design: str, counts: Tally, with_products: bool
 ) -> list[Suspect]:
     """What `history: true` allows for, each with the term that a user could write, if any."""
     columns, time = problem.summary.columns, problem.summary.time
@@ -104,26 +106,7 @@ def _known_rows(nuisance: Nuisance, decisions: Response, block: Block) -> Fitted
     return Fitted(y, weights, nuisance.at(block).probability, np.empty((len(y), 0)))
 
 
-def _check(
-    problem: Problem[Any],
-    nuisance: Nuisance,
-    design: str,
-    response: Response,
-    fitted: Callable[[Block], Fitted],
-) -> Json:
-    suspects = _suspects(problem, nuisance, design, response)
-    found = failures(problem.sample, fitted, suspects, SIZE)
-    if found:
-        warn("nuisance-misses-term", _wording(problem, design, found))
-    return {suspect.label: p for suspect, p in found}
-
-
-EFFECT_TERMS, AT_ENTRY = "terms of the effect model", "first rows' values"
-
-BY_ARM = "dropout that differs by arm"
-
-
-def _dropout_by_arm(problem: Problem[Any]) -> list[Extra]:
+def _dropout_by_arm(problem: Problem) -> list[Extra]:
     """The treatment, and its products with the censoring model's terms.
 
     Where dropouts' rows hold no treatment, it is the one before.
@@ -135,7 +118,7 @@ def _dropout_by_arm(problem: Problem[Any]) -> list[Extra]:
 
 
 def _suspects(
-    problem: Problem[Any], nuisance: Nuisance, design: str, response: Response
+    problem: Problem, nuisance: Nuisance, design: str, response: Response
 ) -> list[Suspect]:
     designs, suspects = problem.designs, []
     if design not in designs:
@@ -161,7 +144,7 @@ def _suspects(
     return suspects + history_suspects(problem, design, counts, products)
 
 
-def _wording(problem: Problem[Any], design: str, found: list[tuple[Suspect, float]]) -> str:
+def _wording(problem: Problem, design: str, found: list[tuple[Suspect, float]]) -> str:
     labels, terms, remedies = [], [], []
     for suspect, _ in found:
         names = [str(extra.term) for extra in suspect.extras]
@@ -192,12 +175,12 @@ def _wording(problem: Problem[Any], design: str, found: list[tuple[Suspect, floa
     return " ".join([said, "That can bias the estimate.", *remedies])
 
 
-def _product_with_arm(problem: Problem[Any], extra: Extra) -> str:
+def _product_with_arm(problem: Problem, extra: Extra) -> str:
     name = show(Node("column", problem.summary.columns["treatment"]))
     arm = name if extra.treated else f"lag({name}, fill=0)"
     return f"{arm}*{_term_of(problem, extra)}" if extra.term else arm
 
 
-def _term_of(problem: Problem[Any], extra: Extra) -> str:
+def _term_of(problem: Problem, extra: Extra) -> str:
     design = problem.designs[str(extra.design)]
     return design.terms[int(design.term_of_column[design.columns.index(str(extra.term))])]

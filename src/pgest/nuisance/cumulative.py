@@ -2,22 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Problem, Sample
 from pgest.nuisance.fit import fit_nuisance
 from pgest.nuisance.history import extra_matrix
 from pgest.nuisance.logistic import Logistic, slope_ridge
 from pgest.nuisance.schedule import DOSE, Response
 from pgest.nuisance.two_arms import Nuisance, treated_when_available
+from pgest.numerics.distributions import tail_index
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import independent_columns
-from pgest.numerics.tails import tail_index
 from pgest.spec.base import Spec
 from pgest.subjects import previous, running_sums, to_rows, treated_before
 
@@ -51,7 +49,7 @@ class Weighting:
     given: str | None = None
 
     @classmethod
-    def fit(cls, problem: Problem[Any], stabilize: bool, truncate: float) -> "Weighting":
+    def fit(cls, problem: Problem, stabilize: bool, truncate: float) -> "Weighting":
         """`truncate` is the share of the weights, at each end, to draw in to the rest."""
         sample = problem.sample
         stops = ever_stops(sample)
@@ -155,6 +153,7 @@ class WeightRows:
 
 
 def at_risk(stops: bool) -> Response:
+    """The rows with a decision: all, or unless treatment ever `stops`, those up to its start."""
     return treated_when_available if stops else until_treated
 
 

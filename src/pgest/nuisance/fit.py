@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Problem, Sample
 from pgest.errors import EstimationError, some
 from pgest.nuisance import history
 from pgest.nuisance.checks import fitted_rows, history_suspects
@@ -25,7 +23,7 @@ FEW_LOST = 0.01  # of the subjects
 
 
 def fit_nuisance(
-    problem: Problem[Any],
+    problem: Problem,
     treated: Response = treated_when_available,
     stays: Response = uncensored,
     everyone: bool = False,
@@ -58,8 +56,7 @@ def fit_nuisance(
         )
     if not problem.sample.total(partial(_count_leaving, decisions)):
         return replace(nuisance, dropout_times=times)
-    with_history = problem.spec.censoring.history
-    censoring = _fit(problem, "censoring", decisions, CENSORING_REMEDY, 0.0, with_history)
+    censoring = _fit(problem, "censoring", decisions, problem.spec.censoring.history)
     _judge_certain_dropout(problem.sample, censoring)
     return replace(nuisance, censoring=censoring, dropout_times=times)
 
@@ -73,11 +70,11 @@ def _all_leave(stays: Response, times: Schedule, block: Block) -> int:
     return _count_leaving(stays, block) - _count_leaving(Decisions(stays, times), block)
 
 
-def _has_visits(problem: Problem[Any]) -> bool:
+def _has_visits(problem: Problem) -> bool:
     return problem.summary.is_panel and not problem.first_release
 
 
-def _with_propensity(problem: Problem[Any], treated: Response) -> Nuisance:
+def _with_propensity(problem: Problem, treated: Response) -> Nuisance:
     spec, given = problem.spec, problem.spec.propensity
     times, once = Schedule(), False
     if _has_visits(problem):
@@ -99,21 +96,15 @@ def _with_propensity(problem: Problem[Any], treated: Response) -> Nuisance:
         )
     if given.known:
         return Nuisance(given.value, None, times, assigned_once=once)
-    ridge = given.ridge if given.penalty == "ridge" else 0.0
-    model = _fit(problem, "propensity", decisions, PROPENSITY_REMEDY, ridge, spec.models_history())
+    model = _fit(problem, "propensity", decisions, spec.models_history())
     return Nuisance(model, None, times, assigned_once=once)
 
 
-def _fit(
-    problem: Problem[Any],
-    design: str,
-    decisions: Decisions,
-    remedy: str,
-    ridge: float,
-    with_history: bool,
-) -> Logistic:
+def _fit(problem: Problem, design: str, decisions: Decisions, with_history: bool) -> Logistic:
     """With history: the last treatment, entry and the visit, and then what a score test finds."""
-    sample = problem.sample
+    sample, given = problem.sample, problem.spec.propensity
+    ridge = given.ridge if design == "propensity" and given.penalty == "ridge" else 0.0
+    remedy = PROPENSITY_REMEDY if design == "propensity" else CENSORING_REMEDY
     fit = partial(fit_logistic, sample, design, decisions, f"the {design} model", remedy, ridge)
     if not with_history or not _has_visits(problem):
         return fit(())
@@ -135,9 +126,7 @@ def _fit(
     return richer if len(richer.directions) <= len(model.directions) else model
 
 
-def _judge_overlap(
-    problem: Problem[Any], nuisance: Nuisance, treated: Response, everyone: bool
-) -> None:
+def _judge_overlap(problem: Problem, nuisance: Nuisance, treated: Response, everyone: bool) -> None:
     sample, model = problem.sample, nuisance.propensity
     terms = model.separating_terms(sample) if isinstance(model, Logistic) else []
     if not terms and not nuisance.treatment_times.closed and model is not None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pgest.arrays import Floats
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.nuisance.schedule import (
     AFTER_TREATED,
     CLOCKS,
@@ -128,6 +128,7 @@ def earlier_doses(counts: Tally) -> list[Extra]:
 
 
 def basic_history(counts: Tally) -> list[Extra]:
+    """What `history: true` always adds: the last treatment, entry and the visit."""
     return [*stratum(counts, AFTER_TREATED), *stratum(counts, ENTRY), *visit_effects(counts)]
 
 
@@ -145,13 +146,8 @@ def own_slopes(counts: Tally, name: str, design: Design, last: int) -> list[Extr
 
 def _cells(counts: Tally, clock: str, last: int | None) -> dict[int, np.ndarray]:
     """By time step. A subject's first visit is left to the indicator of entry."""
-    return {
-        cell.at: n
-        for cell, n in counts.items()
-        if (cell.clock, cell.last) == (clock, last)
-        and cell.at is not None
-        and (cell.at or clock != CLOCKS[0])
-    }
+    cells = {c.at: n for c, n in counts.items() if (c.clock, c.last) == (clock, last)}
+    return {at: n for at, n in cells.items() if at is not None and (at or clock != CLOCKS[0])}
 
 
 def _by_size(cells: dict[int, np.ndarray]) -> list[int]:

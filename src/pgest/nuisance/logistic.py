@@ -6,7 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data.sample import CHUNK_ROWS, Block, Sample
+from pgest.data import Block, Sample
+from pgest.data.sample import CHUNK_ROWS
 from pgest.nuisance.history import Extra, extra_matrix
 from pgest.nuisance.schedule import Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize

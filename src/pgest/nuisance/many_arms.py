@@ -8,8 +8,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Problem, Sample
 from pgest.errors import EstimationError
 from pgest.nuisance.logistic import slope_ridge
 from pgest.nuisance.two_arms import PROPENSITY_REMEDY
@@ -44,7 +43,7 @@ class Baseline:
     gamma: Floats  # (H + q,), the levels and then the slopes
 
     @classmethod
-    def fit(cls, problem: Problem[Any], block: Block) -> "Baseline":
+    def fit(cls, problem: Problem, block: Block) -> "Baseline":
         """γ = (D′WD)⁻¹D′Wy, for D the arms' indicators and the covariates that add to them."""
         t = indicators(block, len(problem.sample.arms))
         design = np.hstack([t, block.matrix("covariates")[:, 1:]])
@@ -85,7 +84,7 @@ class ArmModels:
     baseline: Baseline | None = None
 
     @classmethod
-    def fit(cls, problem: Problem[Any], known: list[Any], outcomes: bool) -> "ArmModels":
+    def fit(cls, problem: Problem, known: list[Any], outcomes: bool) -> "ArmModels":
         """With `outcomes`, each arm's outcome model is fitted too."""
         block, n = problem.sample.whole(), problem.sample.n_subjects
         given = problem.spec.propensity
@@ -126,7 +125,7 @@ class ArmModels:
         return parts
 
 
-def _fit_multinomial(problem: Problem[Any], block: Block, ridge: float) -> Floats:
+def _fit_multinomial(problem: Problem, block: Block, ridge: float) -> Floats:
     t = indicators(block, len(problem.sample.arms))
     names, others = problem.designs["propensity"].columns, t.shape[1] - 1
     evaluate = partial(glm.multinomial_curvature, block.matrix("propensity"), t, block.weights)
@@ -134,7 +133,7 @@ def _fit_multinomial(problem: Problem[Any], block: Block, ridge: float) -> Float
     return fit_glm(evaluate, names * others, "the propensity model", PROPENSITY_REMEDY, shrink)
 
 
-def _fit_outcome(problem: Problem[Any], block: Block, arm: int) -> tuple[Floats, float]:
+def _fit_outcome(problem: Problem, block: Block, arm: int) -> tuple[Floats, float]:
     """γ (r,) and its ridge. It is a working model, so one that a small arm defeats is shrunk."""
     spec, names = problem.spec, problem.designs["covariates"].columns
     own = block.treatment == arm

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Sample
 from pgest.nuisance.history import Extra, extra_matrix
 from pgest.numerics.distributions import chi_square_p
 from pgest.numerics.linalg import independent_columns, weighted_gram

@@ -7,18 +7,17 @@ overlap, and is refused.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pgest.arrays import Floats, Ints
 from pgest.caveats import attempt, warn
+from pgest.data import Block, Problem, Sample
 from pgest.data.holders import FEW_SUBJECTS, Holders, Informative
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
 from pgest.errors import EstimationError, some
 from pgest.nuisance.logistic import Logistic, fit_logistic
 from pgest.subjects import count_subjects
 
-P = TypeVar("P", bound=Problem[Any])
+P = TypeVar("P", bound=Problem)
 T = TypeVar("T")
 RARE = 0.01  # of the subjects
 

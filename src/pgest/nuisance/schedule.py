@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Sample
 from pgest.subjects import previous, running_sums, to_rows
 
 Response = Callable[[Block], tuple[Floats, Floats]]
@@ -98,13 +98,9 @@ def dose_limit(counts: Tally) -> list[Cell]:
 
 def assigned_once(counts: Tally) -> bool:
     """Whether all treatments follow from one choice at one visit, as a trial's arm or sequence."""
-    visits = {c.at for c, n in counts.items() if c.clock == CLOCKS[0] and c.last is not None}
-    open_visits = {
-        cell.at
-        for cell, n in counts.items()
-        if cell.clock == CLOCKS[0] and cell.last is not None and n.all()
-    }
-    return len(open_visits) == 1 and max(visits) not in open_visits  # type: ignore[type-var]
+    cells = {c: n for c, n in counts.items() if c.clock == CLOCKS[0] and c.last is not None}
+    open_visits = {cell.at for cell, n in cells.items() if n.all()}
+    return len(open_visits) == 1 and max(cell.at or 0 for cell in cells) not in open_visits
 
 
 @dataclass(frozen=True)

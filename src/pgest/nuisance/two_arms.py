@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Sample
 from pgest.nuisance.logistic import Logistic, LogisticRows
 from pgest.nuisance.schedule import Cell, Decisions, Response, Schedule
 from pgest.numerics.sandwich import NuisanceTerms
@@ -20,6 +20,7 @@ PROPENSITY_REMEDY = (
 
 
 def treated_when_available(block: Block) -> tuple[Floats, Floats]:
+    """The `Response` of the usual propensity model."""
     roles = block.panel.roles
     return block.treatment, block.weights * roles.get("available", 1.0) * roles.get("recorded", 1.0)
 

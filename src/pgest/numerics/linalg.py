@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Bools, Floats, Ints
 from pgest.errors import EstimationError
 
 # A column counts as dependent when the others leave less than this share of its sum of squares.
@@ -87,6 +87,22 @@ def symmetric_power(matrix: Floats, power: float) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     # Rounding can leave a zero eigenvalue of a sum of squares slightly negative.
     return np.asarray((vectors * np.maximum(values, 0) ** power) @ vectors.T)
+
+
+def whitening(x: Floats, terms: Ints, centred: bool = False) -> Floats:
+    """W (k, k), block-diagonal: (Z′Z/N)^−½ for the columns Z of each term that has several.
+
+    The length of a term's coefficients in x·W is then the same for every coding of it. `x` (N, k)
+    is standardized, and is `centred` again if asked. `terms` (k,) has −1 for a column to leave.
+    """
+    whole = np.eye(len(terms))
+    labels, widths = np.unique(terms[terms >= 0], return_counts=True)
+    for own in (terms == label for label in labels[widths > 1]):
+        z = x[:, own] - x[:, own].mean(axis=0) if centred else x[:, own]
+        values, vectors = np.linalg.eigh(z.T @ z / len(z))
+        values[values <= DEPENDENCE] = 1  # a level that a fold or a resample lacks has no scale
+        whole[np.ix_(own, own)] = vectors / np.sqrt(values) @ vectors.T
+    return whole
 
 
 def weighted_gram(x: Floats, weights: Floats) -> Floats:

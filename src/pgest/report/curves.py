@@ -57,12 +57,9 @@ def curves(fit: FitRecord) -> Iterator[Curve]:
         with np.errstate(invalid="ignore"):
             rows = design.encode(values, len(x))
         whole = np.isfinite(rows).all(axis=1)
-        yield Curve(
-            factors[axis].name if factors[axis].basis == Linear() else name,
-            x[whole],
-            labels,
-            rows[whole],
-        )
+        if factors[axis].basis == Linear():
+            name = factors[axis].name
+        yield Curve(name, x[whole], labels, rows[whole])
 
 
 def _points(factor: CodedFactor, spread: Json) -> tuple[Floats, list[str]]:

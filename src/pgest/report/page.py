@@ -36,27 +36,14 @@ def fit_report(results: Results) -> dict[str, bytes]:
     spec: Json = fit.stored_spec | {"output": os.path.basename(fit.spec.output)}
     if spec["data"]:  # a reader needs the file's name, and not the author's folders
         spec["data"] = spec["data"] | {"path": data.name}
-    return _files(
-        f"The effect of {data.treatment.column} on {data.outcome}",
-        fit.title,
-        finding(results),
-        [text for _, text in results.warnings],
-        [
-            Heading("Data"),
-            "\n".join(filter(None, [*summary.data_lines(data), summary.selection_line(fit)])),
-            *summary.estimand_lines(fit),
-            *estimates,
-            Heading("Tables"),
-            *tables,
-            *summary.reading_notes(fit),
-            *fit.notes,
-            *checks,
-            Heading("Methods"),
-            paragraph,
-            works,
-        ],
-        {"spec": spec, "versions": fit.document["versions"], "sha256": data.sha256},
-    )
+    about = "\n".join(filter(None, [*summary.data_lines(data), summary.selection_line(fit)]))
+    blocks: list[Block] = [Heading("Data"), about, *summary.estimand_lines(fit), *estimates]
+    blocks += [Heading("Tables"), *tables, *summary.reading_notes(fit), *fit.notes, *checks]
+    blocks += [Heading("Methods"), paragraph, works]
+    title = f"The effect of {data.treatment.column} on {data.outcome}"
+    warnings = [text for _, text in results.warnings]
+    record = {"spec": spec, "versions": fit.document["versions"], "sha256": data.sha256}
+    return _files(title, fit.title, finding(results), warnings, blocks, record)
 
 
 def study_report(study: Json) -> dict[str, bytes]:

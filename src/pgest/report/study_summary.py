@@ -24,7 +24,9 @@ def study_parts(summary: Json) -> list[Part]:
     shown = methods or fits
     terms = list(dict.fromkeys(m["term"] for cell in shown for m in cell["measures"] if m["term"]))
     for term in terms[:MOST_TERMS]:
-        tables.append(_table(f"Term {term}", shown, varying + ["method"] * bool(methods), term))
+        tables.append(
+            _table(f"Term {term}", shown, [*varying, "method"] if methods else varying, term)
+        )
     if len(terms) > MOST_TERMS:
         return [*parts, *filter(None, tables), "The other terms are in study.csv."]
     return [*parts, *filter(None, tables)]
@@ -39,7 +41,7 @@ def _table(title: str, cells: list[Json], labels: list[str], term: str) -> TextT
     found = [{m["metric"]: m for m in cell["measures"] if m["term"] == term} for cell in cells]
     metrics = list(dict.fromkeys(metric for row in found for metric in row))
     metrics = [metric for metric in TERM_METRICS if metric in metrics] if term else metrics
-    failed = ["failed"] * (not term and any(cell["failed"] for cell in cells))
+    failed = ["failed"] if not term and any(cell["failed"] for cell in cells) else []
     if not metrics and not failed:
         return None
     rows = [

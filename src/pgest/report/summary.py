@@ -1,7 +1,7 @@
 """A fit and its inference in sentences and tables."""
 
 from pgest.arrays import Json
-from pgest.data.problem import DataSummary
+from pgest.data import DataSummary
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import POPULATION_EFFECT
 from pgest.errors import some

@@ -1,11 +1,13 @@
-"""Checking a document against its keys, with errors in the user's words."""
+"""Checking a document against its keys: errors in the user's words, and keys with no effect."""
 
 from collections.abc import Iterator
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from pgest.caveats import warn
 from pgest.errors import InputError, suggest
+from pgest.spec.base import Spec
 
 M = TypeVar("M", bound=BaseModel)
 MOST_FAULTS = 5
@@ -70,3 +72,25 @@ def _explain(key: str, known: list[str], error: dict[str, Any]) -> tuple[str, st
     elif kind == "string_type" and isinstance(given, dict):
         wanted = "It should be text: put quotes around text that has a colon"
     return f"{key} cannot be {'empty' if given is None else repr(given)[:80]}", f"{wanted}."
+
+
+def warn_of_idle_keys(spec: Spec) -> None:
+    for key, reason in spec.idle_keys().items():
+        if _was_chosen(spec, key):
+            warn("idle-key", f"The key {key} has no effect {reason}, and was ignored.")
+
+
+def _was_chosen(spec: Spec, key: str) -> bool:
+    """A spec from fit.json sets every key, so there only a value other than the default counts."""
+    section: BaseModel = spec
+    *parents, last = key.split(".")
+    for parent in parents:
+        section = getattr(section, parent)
+    fields = type(section).model_fields
+    name = next((name for name, field in fields.items() if last in (name, field.alias)), None)
+    if name is None:
+        return False
+    if spec.model_fields_set == set(type(spec).model_fields):
+        usual = spec.implied_keys().get(key, fields[name].default)
+        return bool(getattr(section, name) != usual)
+    return name in section.model_fields_set

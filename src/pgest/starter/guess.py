@@ -55,22 +55,13 @@ def guess_roles(
     if guesses:
         roles.setdefault("outcome", guesses[0])
     if (treatment := columns.get(roles.get("treatment", ""))) and treatment.numbers is not None:
-        found = [
-            n
-            for n, c in free().items()
-            if is_named("availability", n) and _is_availability(c, treatment)
-        ]
-        if found:
+        named = (name for name in free() if is_named("availability", name))
+        if found := [name for name in named if _is_availability(columns[name], treatment)]:
             roles["availability"] = found[0]
-            treatment = replace(
-                treatment, codes=np.where(columns[found[0]].numbers == 1, treatment.codes, -1)
-            )
-        found = [
-            n
-            for n, c in columns.items()
-            if is_named("propensity", n) and _is_probability(c, treatment)
-        ]
-        if found:
+            available = columns[found[0]].numbers == 1
+            treatment = replace(treatment, codes=np.where(available, treatment.codes, -1))
+        named = (name for name in columns if is_named("propensity", name))
+        if found := [name for name in named if _is_probability(columns[name], treatment)]:
             roles["propensity"] = found[0]
     return roles
 

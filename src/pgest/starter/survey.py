@@ -55,11 +55,8 @@ def survey(source: Source) -> dict[str, Survey]:
     """By name. A column that cannot be read has its fault, and stops nothing."""
     names = [name for name in source.columns if name and source.columns.count(name) == 1]
     try:
-        return (
-            {column.name: _survey(column) for column in read_columns(source, names)}
-            if names
-            else {}
-        )
+        columns = read_columns(source, names) if names else ()
+        return {column.name: _survey(column) for column in columns}
     except InputError:
         found, failures = {}, []
     for name in names:
@@ -87,8 +84,10 @@ def _survey(column: Column) -> Survey:
     if isinstance(values, Labels):
         many = len(values.levels) > MOST_LEVELS
         levels = {} if many else distinct_names(values.levels, column.value_labels)
-        is_time, fault = _reads_as_time(column), "too many levels" * many
-        return Survey("text", values.codes, None, levels, is_time=is_time, fault=fault)
+        fault = "too many levels" if many else ""
+        return Survey(
+            "text", values.codes, None, levels, is_time=_reads_as_time(column), fault=fault
+        )
     absent = no_answer_codes(column, values)
     values = np.where(np.isin(values, list(map(float, absent))), np.nan, values)
     codes, levels = _codes(values), {}

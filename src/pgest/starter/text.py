@@ -151,7 +151,8 @@ def _fault(name: str, column: Survey, columns: Columns, roles: Mapping[str, str]
     if "treatment" in roles and is_named("treatment", name):
         return "looks like another record of the treatment"
     if names_an_id(name) or _numbers_rows(column):
-        return "an id" + f"; for groups, write {_category(name)}" * (column.distinct <= MOST_LEVELS)
+        is_few = column.distinct <= MOST_LEVELS
+        return f"an id; for groups, write {_category(name)}" if is_few else "an id"
     return column.fault
 
 
@@ -164,7 +165,8 @@ def _numbers_rows(column: Survey) -> bool:
 def _term_line(name: str, column: Survey, fault: str) -> str:
     kind = "labelled codes" if column.is_labelled else column.kind
     about = fault or f"{kind}, {column.distinct:,} values"
-    about += f", {column.missing.sum():,} missing" * bool(column.missing.any() and not fault)
+    if column.missing.any() and not fault:
+        about += f", {column.missing.sum():,} missing"
     term = _category(name) if column.is_labelled and not fault else name
     return f"  {'# ' * bool(fault)}- {quoted(term)}  # {about}"
 

@@ -16,9 +16,7 @@ def term_name(term: Term) -> str:
 
 
 def expand_lists(
-    entries: Mapping[str, Sequence[str]],
-    columns: Sequence[str],
-    resolve: Callable[[str, str], str],
+    entries: Mapping[str, Sequence[str]], columns: Sequence[str], resolve: Callable[[str, str], str]
 ) -> dict[str, list[Term]]:
     """The terms of each list. `modifiers` gains `keep`, and `covariates` gains `modifiers`.
 

@@ -52,11 +52,7 @@ def _outer_kind(file: DataFile) -> str:
 
 
 def _open_binary(
-    kind: str,
-    file: DataFile,
-    path: Path,
-    expected: Sequence[str],
-    first_release: bool,
+    kind: str, file: DataFile, path: Path, expected: Sequence[str], first_release: bool
 ) -> Source:
     if kind == "parquet":
         from pgest.data.files.parquet import ParquetSource

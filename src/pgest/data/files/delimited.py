@@ -28,11 +28,7 @@ class DelimitedSource(Source):
     _header_hint = HEADER_HINT
 
     def __init__(
-        self,
-        file: DataFile,
-        opener: Opener | None,
-        expected: Sequence[str],
-        first_release: bool,
+        self, file: DataFile, opener: Opener | None, expected: Sequence[str], first_release: bool
     ) -> None:
         super().__init__(file, ())
         self._opener = opener

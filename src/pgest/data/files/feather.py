@@ -13,12 +13,10 @@ from pgest.spec.base import DataFile
 
 def read_feather(file: DataFile, path: Path) -> Source:
     try:
-        with pa.OSFile(str(path)) as stream:
-            is_stream = stream.read(4) == b"\xff" * 4
-            stream.seek(0)
-            table = (
-                pa.ipc.open_stream(stream).read_all() if is_stream else feather.read_table(stream)
-            )
+        with pa.OSFile(str(path)) as data:
+            is_stream = data.read(4) == b"\xff" * 4
+            data.seek(0)
+            table = pa.ipc.open_stream(data).read_all() if is_stream else feather.read_table(data)
     except (pa.ArrowException, OSError) as error:
         raise formats.damaged(file.path, error) from None
     return MemorySource(file, table.column_names, table.columns)

@@ -82,11 +82,8 @@ def read_r(file: DataFile, opener: Opener | None, expected: Sequence[str]) -> So
     except Exception as error:  # the library has no common class for a damaged file
         raise formats.damaged(file.path, error or "it is not whole") from None
     objects = _pairs(top) if _kind(top) == "LIST" else {"": top}
-    tables = {
-        name: RSource(file, one)
-        for name, one in objects.items()
-        if "data.frame" in _classes(one, file)
-    }
+    frames = {name: one for name, one in objects.items() if "data.frame" in _classes(one, file)}
+    tables = {name: RSource(file, one) for name, one in frames.items()}
     if not tables:
         raise InputError(f"The R file '{file.path}' holds no data frame.", "Save a data frame.")
     found = [name for name in tables if file.member in (None, name) or not name]
@@ -128,13 +125,11 @@ def _classes(node: Any, file: DataFile) -> list[str | None]:
 
 
 def _texts(node: Any, file: DataFile) -> list[str | None]:
+    def decoded(one: Any) -> str:
+        return one.value.decode("cp1252" if one.info.gp & LATIN_1 else file.encoding or "utf-8")
+
     try:
-        return [
-            None
-            if one.value is None
-            else one.value.decode("cp1252" if one.info.gp & LATIN_1 else file.encoding or "utf-8")
-            for one in node.value
-        ]
+        return [None if one.value is None else decoded(one) for one in node.value]
     except (UnicodeError, LookupError):
         raise InputError(
             f"'{file.path}' has text that is not in the encoding {file.encoding or 'UTF-8'}.",

@@ -7,8 +7,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.score_test import added_terms_p
 from pgest.engine.system import System

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import positions, running_sums, to_rows, treated_before

@@ -8,13 +8,11 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Problem, Sample
 from pgest.engine import diagnostics
 from pgest.engine.score_test import added_terms_p
 from pgest.errors import EstimationError, some
-from pgest.models.msm.equation import FORMS, MsmEquations
-from pgest.models.msm.trend import Trend
+from pgest.models.msm.equation import FORMS, MsmEquations, Trend
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.cumulative import Weighting, WeightRows, at_risk, baseline
 from pgest.nuisance.schedule import CLOCKS, last_treatment

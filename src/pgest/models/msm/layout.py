@@ -8,10 +8,9 @@ import numpy as np
 
 from pgest.arrays import Floats
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.errors import InputError
-from pgest.models.msm.trend import visit_numbers
+from pgest.models.msm.equation import visit_numbers
 from pgest.nuisance.schedule import on_clock
 from pgest.spec.msm import MsmSpec
 from pgest.subjects import count_subjects, positions, running_sums
@@ -126,6 +125,7 @@ def _count_waiting(longest: float, block: Block) -> int:
 
 
 def judge_layout(problem: Problem[MsmSpec], rows: Outcomes) -> None:
+    """Warn, or refuse, where the rows answer another question than the model asks."""
     spec = problem.spec
     if not problem.summary.is_panel or not problem.is_fresh:
         return

@@ -7,21 +7,33 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
+from pgest.data import Block, Problem, Sample
 from pgest.data.holders import every_row
-from pgest.data.problem import Problem
-from pgest.data.sample import Block, Sample
 from pgest.engine.population import LINKS, population_effects
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_events, without_thin_modifiers
 from pgest.engine.system import System
-from pgest.engine.targets import Target, as_ratios, blip_names, blip_targets
-from pgest.engine.wording import Wording
-from pgest.errors import EstimationError
-from pgest.models.msm import checks, wording
-from pgest.models.msm.equation import MsmEquations
+from pgest.engine.targets import (
+    AVERAGE_EFFECT,
+    POPULATION_EFFECT,
+    Target,
+    as_ratios,
+    blip_names,
+    blip_targets,
+)
+from pgest.engine.wording import (
+    LOK,
+    Wording,
+    arms_phrase,
+    population_phrase,
+    scale_phrase,
+    schedule_notes,
+)
+from pgest.errors import EstimationError, some
+from pgest.models.msm import checks
+from pgest.models.msm.equation import MsmEquations, Trend
 from pgest.models.msm.layout import Outcomes, judge_layout
-from pgest.models.msm.trend import Trend
 from pgest.nuisance.cumulative import Weighting, at_risk, ever_stops
 from pgest.nuisance.pooling import fit_with_pooling
 from pgest.nuisance.schedule import Response
@@ -102,12 +114,9 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
             np.concatenate([effects, [row.value for row in solution.derived]]),
             _targets(blip, solution.derived, len(effects)),
             {"treatment_free": free, **equations.weighting.nuisance.coefficients(problem.sample)},
-            wording.estimand(problem, solution.outcomes, solution.has_means),
+            _estimand(problem, solution.outcomes, solution.has_means),
             {"trend": equations.trend},
-            {
-                "cause": wording.cause(problem),
-                "hazard": solution.outcomes.end_at_event and is_panel,
-            },
+            {"cause": _cause(problem), "hazard": solution.outcomes.end_at_event and is_panel},
         )
 
     def check(self, solution: MsmSolution) -> Checks:
@@ -117,7 +126,7 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
             found |= checks.check_form(
                 problem.sample, equations, system.theta, partial(_solve, problem)
             )
-        notes = wording.notes(problem, equations, found["weights"], system.most_subjects < np.inf)
+        notes = _notes(problem, equations, found["weights"], system.most_subjects < np.inf)
         if not solution.has_means:
             return Checks(found, notes=notes)
         population = population_effects(system, equations.predictions, problem.spec.family)
@@ -137,7 +146,19 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         return f"{link} marginal structural model, by {kind} probability weights"
 
     def wording(self, spec: MsmSpec, fit: FitRecord) -> Wording:
-        return wording.for_report(spec, fit)
+        kind = "stabilised inverse" if spec.stabilize else "inverse"
+        forms = {"current": " of the current treatment", "ever": " of having ever been treated"}
+        model = f"{spec.family} marginal structural model{forms.get(spec.effect_of, '')}"
+        method = f"We fitted a {model} with {kind} probability of treatment weights"
+        if spec.truncate:
+            method += f", truncated at the outer {100 * spec.truncate:.10g}% on each side"
+        words = Wording(method, LOK, held_fixed="baseline")
+        if fit.document.get("hazard"):
+            words = words._replace(risk_set="at a visit, among those with no event before it")
+        if not fit.data.is_panel:
+            return words
+        each_visit = f"each visit with {spec.treatment.column} = {fit.data.treatment.arms[1]}"
+        return words._replace(cause=fit.document.get("cause", each_visit))
 
 
 def _is_decided(decisions: Response, block: Block) -> Bools:
@@ -208,3 +229,68 @@ def _sums(equations: MsmEquations, theta: Floats, block: Block) -> tuple[Floats,
     found = equations.predictions(block, theta)
     u = found.weights[:, None] * np.column_stack([np.ones(len(found.means)), found.means])
     return u.sum(axis=0), np.array([found.weights @ x for x in found.slopes]), u.T @ u
+
+
+def _cause(problem: Problem[MsmSpec]) -> str:
+    """What the treatment's term is the effect of."""
+    treated = f"{problem.spec.treatment.column} = {problem.sample.arms[1]}"
+    if not problem.summary.is_panel:
+        return arms_phrase(problem)
+    return {
+        "cumulative": f"each visit with {treated} so far",
+        "current": f"{treated} at the current visit",
+        "ever": f"having had {treated} at any visit so far",
+    }[problem.spec.effect_of]
+
+
+def _estimand(problem: Problem[MsmSpec], rows: Outcomes, has_population_row: bool) -> str:
+    spec, designs = problem.spec, problem.designs
+    if not problem.summary.is_panel:
+        outcome = ""
+    elif problem.summary.final_outcome:
+        outcome = " on the final outcome"
+    elif rows.end_at_event:
+        outcome = " on the hazard, which is a visit's risk among those with no event before it"
+    else:
+        outcome = " on the outcome at each visit"
+    said = [
+        f"This is the effect of {_cause(problem)}{outcome}, {scale_phrase(problem)}, if treatment "
+        f"were set for everyone in {population_phrase(problem)}."
+    ]
+    if designs["baseline"].terms and spec.family != "gaussian":
+        said.append(
+            f"The terms compare subjects who have the same {some(designs['baseline'].terms)}."
+        )
+    if designs["modifiers"].terms:
+        said.append(f"The {AVERAGE_EFFECT} takes the analysed subjects' modifiers as fixed.")
+    if has_population_row and designs["baseline"].terms:
+        said.append(f"The {POPULATION_EFFECT} compares the means over the whole population.")
+    return " ".join(said)
+
+
+def _notes(
+    problem: Problem[MsmSpec], equations: MsmEquations, weights: Json, long_tail: bool
+) -> list[str]:
+    weighting, trend = equations.weighting, equations.trend
+    said = [
+        f"Weights: mean {weights['mean']:.3g}, from {weights['min']:.3g} to {weights['max']:.3g}; "
+        f"effective sample size {weights['effective_sample_size']:,.0f}."
+    ]
+    if long_tail:
+        said.append(
+            "The weights have a long tail. The default intervals allow for that by counting on "
+            "fewer subjects than the sample suggests."
+        )
+    if problem.summary.is_panel and not weighting.stops:
+        said.append("Treatment never stops, so the propensity model is that of starting it.")
+    if trend.empty:
+        visits = some([str(visit + 1) for visit in trend.empty])
+        said.append(f"The outcome is the same for all at visit {visits}, which compares nothing.")
+    if trend.periods:
+        said.append(
+            "In some periods of the study there was no choice of treatment, so the marginal model "
+            "also has a trend in the study's own time."
+        )
+    if trend.own:
+        said.append("The marginal model gives each modifier a quadratic trend of its own.")
+    return said + schedule_notes(problem, weighting.nuisance)

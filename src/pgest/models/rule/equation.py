@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Floats, Ints
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine.layout import Layout
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
+from pgest.numerics.linalg import side_by_side
 from pgest.numerics.sandwich import RowEquations
 from pgest.spec.rule import RuleSpec
 
@@ -95,7 +95,7 @@ class RuleEquations:
         )
 
     def _equations(self, rows: "RuleRows", theta: Floats) -> RowEquations:
-        block, k = rows.block, len(self.blip)
+        block = rows.block
         instrument, residual = weighted_score(rows, theta)
         mean = rows.mean(theta)
         error = rows.y - mean
@@ -111,8 +111,11 @@ class RuleEquations:
             terms = rows.nuisance.terms(instrument, residual, cross)
             return RowEquations(block.starts, instrument, residual, gradient, terms, spread)
         # The two sets of equations have different residuals, so each row appears twice.
-        own, untreated = np.arange(len(theta)) < k, rows.prior * (1 - rows.a)
-        first, second, plain = instrument * own, instrument * ~own, untreated * error
+        own = np.arange(len(theta)) < len(self.blip)
+        first, second = instrument * own, instrument * ~own
+        untreated = rows.prior * (1 - rows.a)
+        plain = untreated * error
+        slope = (untreated * rows.family.variance(mean))[:, None]
         scores = first * residual[:, None] + second * plain[:, None]
         if fitted and cross is not None:
             cross = cross * own[:, None] + (second.T * (rows.prior_slope * plain)) @ fitted.x
@@ -120,9 +123,7 @@ class RuleEquations:
             2 * block.starts,
             _interleave(first, second),
             _interleave(residual, plain),
-            lambda: _interleave(
-                gradient(), rows.x * (untreated * rows.family.variance(mean))[:, None]
-            ),
+            lambda: _interleave(gradient(), rows.x * slope),
             rows.nuisance.terms(scores, np.ones(len(error)), cross),
             lambda: _interleave(spread(), np.zeros(len(error))),
         )
@@ -164,7 +165,7 @@ class RuleRows:
 
     @cached_property
     def x(self) -> Floats:
-        return np.asfortranarray(np.hstack([self.b * self.a[:, None], self.h]))
+        return side_by_side((self.a, self.b), (1.0, self.h))
 
     @cached_property
     def instrument(self) -> Floats:
@@ -228,7 +229,8 @@ class RuleRows:
 
     def _weight_gradient(self, theta: Floats) -> Floats:
         """(N, p): the weight's derivative in θ."""
-        k, gradient = self.b.shape[1], np.zeros_like(self.x)
+        k = self.b.shape[1]
+        gradient = np.zeros_like(self.x)
         if self.form == "bounded":
             gradient[:, :k] = self.b * self._star_slope(theta)[:, None]
         elif self.form == "U3":

@@ -6,13 +6,13 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.layout import Layout
 from pgest.errors import some
 from pgest.models.rule.equation import RuleRows
 from pgest.models.rule.solve import RootFinder
 from pgest.numerics.glm import Curvature, NoMaximumError
-from pgest.numerics.linalg import DEPENDENCE, first_dependence
+from pgest.numerics.linalg import first_dependence, whitening
 from pgest.numerics.penalties import Groups
 from pgest.spec.rule import RuleSpec
 
@@ -114,8 +114,8 @@ class Coordinates:
         if not neutral:
             return cls(np.eye(p), np.eye(p), groups, neutral)
         to_theta = np.zeros((p, p))
-        to_theta[:k, :k] = _whitening(rows.b, terms[layout.blip])
-        to_theta[k:, k:] = _whitening(rows.h, terms)
+        to_theta[:k, :k] = whitening(rows.b, terms[layout.blip])
+        to_theta[k:, k:] = whitening(rows.h, terms)
         to_theta[k + layout.blip, :k] = -to_theta[:k, :k] / 2
         return cls(to_theta, np.asarray(np.linalg.inv(to_theta), dtype=float), groups, neutral)
 
@@ -138,15 +138,3 @@ class Coordinates:
             own = self.groups.mean(own)
         own = np.where(own > 0, own, own.max())
         return (self.to_gamma.T * (shares * own)) @ self.to_gamma
-
-
-def _whitening(h: Floats, terms: Ints) -> Floats:
-    """(q, q), block-diagonal: (Z′Z/N)^−½ for each term's columns Z of the standardized H (N, q)."""
-    whitening = np.eye(h.shape[1])
-    for term in Groups(terms).slices:
-        if term.stop - term.start > 1:
-            values, vectors = np.linalg.eigh(h[:, term].T @ h[:, term] / len(h))
-            # A fold may lack some levels, and then has directions with nothing to scale.
-            values = np.where(values > DEPENDENCE, values, 1)
-            whitening[term, term] = (vectors / np.sqrt(values)) @ vectors.T
-    return whitening

@@ -7,10 +7,10 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.blip import BlipRecipe
+from pgest.engine.layout import Layout
 from pgest.engine.population import Augmentation, Predictions, augmented, population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
@@ -20,9 +20,8 @@ from pgest.engine.wording import Wording, schedule_notes
 from pgest.errors import EstimationError
 from pgest.models.rule import exposure
 from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
-from pgest.models.rule.no_event import treatment_model
-from pgest.models.rule.select import RuleSolution, rule_system, select
-from pgest.models.rule.setup import Setup, rule_nuisance
+from pgest.models.rule.select import RuleSolution, select
+from pgest.models.rule.setup import Setup, rule_nuisance, treatment_model
 from pgest.models.rule.value import cross_fitted_value, value_title
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.two_arms import Nuisance
@@ -101,7 +100,9 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
             smoothing=Smoothing(**state.get("smoothing", {})),
             unused=tuple(state.get("unused", ())),
         )
-        return rule_system(problem, equations, theta, active)
+        return Layout.of(problem).system(
+            problem, equations, theta, active, spec.family == "gaussian"
+        )
 
     def title(self, spec: RuleSpec) -> str:
         link = {"gaussian": "identity", "poisson": "log", "binomial": "logit"}[spec.family]

@@ -1,27 +1,31 @@
 """All that comes before selection: the nuisance models, the weights and the initial estimate."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.caveats import warn
-from pgest.data.problem import Problem
+from pgest.data import Block, Problem
 from pgest.engine.layout import Layout
 from pgest.engine.screen import require_events
 from pgest.errors import EstimationError
 from pgest.models.rule.equation import RuleEquations, RuleRows
 from pgest.models.rule.exposure import choose_weights
-from pgest.models.rule.no_event import among_outcome, outcome_to_give
 from pgest.models.rule.penalized import Coordinates, as_published, sparing_confounders
 from pgest.models.rule.solve import RootFinder, no_solution, smoothing_for
 from pgest.nuisance.fit import fit_nuisance
-from pgest.nuisance.two_arms import Nuisance
+from pgest.nuisance.logistic import Logistic, fit_logistic
+from pgest.nuisance.schedule import Decisions, Response
+from pgest.nuisance.two_arms import PROPENSITY_REMEDY, Nuisance, treated_when_available
 from pgest.numerics.linalg import first_dependence
 from pgest.spec.rule import RuleSpec
 
 LARGEST_RIDGE = 0.3  # of a coefficient's own information; below that, the share is p/N
+RIDGE = 1.0
+ROWS_PER_TERM = 10  # in the smaller arm
+NEARLY_ALL = 0.75
 
 
 def rule_nuisance(problem: Problem[RuleSpec]) -> Nuisance:
@@ -188,3 +192,56 @@ def _unpenalized(spec: RuleSpec, solver: RootFinder, null: Floats) -> Floats | N
     if theta is None or spec.penalty == "none":
         return theta
     return solver.iterate(theta, ~blip)  # the penalized equations weight β too
+
+
+def _treated_given_outcome(outcome: int, block: Block) -> tuple[Floats, Floats]:
+    treatment, weights = treated_when_available(block)
+    return treatment, weights * (block.outcome == outcome)
+
+
+def treatment_model(spec: RuleSpec, given: int) -> Response:
+    """An odds ratio is doubly robust through P(A = 1 | Y = given), and not the propensity."""
+    if spec.models_treatment_without_event:
+        return partial(_treated_given_outcome, given)
+    return treated_when_available
+
+
+def outcome_to_give(problem: Problem[RuleSpec]) -> int:
+    """0, unless nearly all have the event and the rest are few for the propensity's terms.
+
+    A model of so few follows their own treatments, which biases ψ. The odds ratio is symmetric, so
+    P(A = 1 | Y = 1) serves as well.
+    """
+    spec, sample = problem.spec, problem.sample
+    if problem.first_release or spec.propensity.known or not spec.models_treatment_without_event:
+        return 0
+    block = sample.whole()
+    fewest = np.bincount(block.treatment[block.outcome == 0].astype(int), minlength=2).min()
+    are_few = fewest < ROWS_PER_TERM * len(sample.designs["propensity"].columns)
+    return int(are_few and block.outcome.mean() > NEARLY_ALL)
+
+
+def among_outcome(problem: Problem[RuleSpec], nuisance: Nuisance, given: int) -> Nuisance:
+    """Fit the propensity of all rows again, on those with the `given` outcome.
+
+    The rows that are set aside stay those of the first fit. To set more aside, where only the rows
+    with that outcome are of one arm, would choose rows by their outcome.
+    """
+    if not isinstance(whole := nuisance.propensity, Logistic):
+        return nuisance
+    sample, what = problem.sample, f"the propensity model among those with outcome {given}"
+    response = Decisions(treatment_model(problem.spec, given), nuisance.treatment_times)
+    fit = partial(fit_logistic, sample, "propensity", response, what, PROPENSITY_REMEDY)
+    try:
+        model = fit(whole.ridge * sample.n_subjects, whole.extras, whole.directions)
+        if len(model.directions) == len(whole.directions):
+            return replace(nuisance, propensity=model)
+    except EstimationError:
+        pass  # the fit to all rows stood, so these rows are just too few, which a ridge mends
+    warn(
+        "nuisance-ridge",
+        f"Among those with {problem.spec.outcome} = {given}, some terms predict treatment "
+        "perfectly. The propensity model there has a ridge, so the estimate leans on the outcome "
+        "model. Compare it with that of estimand: population.",
+    )
+    return replace(nuisance, propensity=fit(RIDGE, whole.extras, whole.directions))

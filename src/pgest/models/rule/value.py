@@ -22,8 +22,7 @@ import numpy as np
 
 from pgest.arrays import Columns, Floats
 from pgest.caveats import collected
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine.selection import split
 from pgest.engine.system import System
 from pgest.errors import EstimationError

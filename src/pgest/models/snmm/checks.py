@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Columns, Floats, Ints, Json
 from pgest.caveats import collected, warn
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.engine import diagnostics
 from pgest.engine.system import System
 from pgest.engine.targets import AVERAGE_EFFECT
@@ -62,7 +61,7 @@ def _block_sums(
     candidates: Ints,
     usual: float,
     block: Block,
-) -> dict[str, Any]:
+) -> Json:
     rows = equations.rows(block)
     w, k = rows.weights, len(equations.blip)
     pull = (rows.b @ bread[:, :k].T) * rows.r[:, None] + rows.h @ bread[:, k:].T

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.engine.population import Augmentation, Predictions, augmented
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation.base import Correlation

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.sample import Block, Sample
+from pgest.data import Block, Sample
 from pgest.models.snmm.equation import SnmmRows
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation.base import Correlation, Products, take_rows
@@ -138,6 +138,7 @@ class Sums(NamedTuple):
 
 
 def gather(sample: Sample, rows_of: Callable[[Block], GramRows], correlation: Correlation) -> Sums:
+    """The one pass over the data that selection needs."""
     return sample.total(partial(_block_sums, rows_of, correlation))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.blip import BlipRecipe
 from pgest.engine.layout import Layout
 from pgest.engine.population import population_effects
@@ -70,16 +70,15 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
     def system(
         self, problem: Problem[SnmmSpec], state: Json, theta: Floats, active: Bools
     ) -> System:
-        layout = Layout.of(problem)
         equations = SnmmEquations(
             Nuisance.from_json(problem.spec, state["nuisance"]),
-            layout.blip,
+            Layout.of(problem).blip,
             working_correlation(problem),
             state["sigma2"],
             np.array(state["alpha"], dtype=float),
             problem.spec.estimand == "population",
         )
-        return snmm_system(problem, layout, equations, theta, active)
+        return snmm_system(problem, equations, theta, active)
 
     def title(self, spec: SnmmSpec) -> str:
         correlation = f"{spec.correlation} working correlation"

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.caveats import attempt, warn
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.data.sample import add
 from pgest.engine import wald
 from pgest.engine.blip import BlipSolution

@@ -9,8 +9,7 @@ import numpy as np
 
 from pgest import limits
 from pgest.arrays import Bools, Floats, Ints
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine.layout import Layout
 from pgest.engine.system import System
 from pgest.errors import EstimationError, InputError
@@ -19,7 +18,7 @@ from pgest.models.snmm.products import CrossProducts, GramRows, gather, solve_am
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation import CORRELATIONS
 from pgest.numerics.correlation.base import Correlation
-from pgest.numerics.correlation.unstructured import patterns
+from pgest.numerics.correlation.unstructured import Pattern, patterns
 from pgest.numerics.identify import require_independent, require_rows
 from pgest.numerics.linalg import DEPENDENCE, first_dependence, profile
 from pgest.numerics.penalties import Groups
@@ -103,19 +102,15 @@ class Setup:
         )
         both = self.problem.sample.n_subjects * self.products.augmented(at)[0]
         shifted = theta + self.origin * (np.arange(len(theta)) == self.layout.k)
-        system = snmm_system(self.problem, self.layout, equations, shifted, active)
+        system = snmm_system(self.problem, equations, shifted, active)
         return replace(system, known=(both[:, -1] - both[:, :-1] @ theta, both[:, :-1]))
 
 
 def snmm_system(
-    problem: Problem[SnmmSpec],
-    layout: Layout,
-    equations: SnmmEquations,
-    theta: Floats,
-    active: Bools,
+    problem: Problem[SnmmSpec], equations: SnmmEquations, theta: Floats, active: Bools
 ) -> System:
-    system = layout.system(problem, equations, theta, active)
-    return replace(system, linear=True, effect_block=True, narrow=equations.among)
+    system = Layout.of(problem).system(problem, equations, theta, active, linear=True)
+    return replace(system, effect_block=True, narrow=equations.among)
 
 
 def working_correlation(problem: Problem[SnmmSpec]) -> Correlation:
@@ -141,11 +136,11 @@ def _some_outcome(problem: Problem[SnmmSpec]) -> float:
 def _check_size(problem: Problem[SnmmSpec], correlation: Correlation, p: int) -> None:
     if problem.spec.correlation != "unstructured":
         return
-    seen = problem.sample.total(
-        lambda block: {
-            key: 1 for key, _ in patterns(correlation.occasions, block.starts, block.steps)
-        }
-    )
+
+    def patterns_in(block: Block) -> dict[Pattern, int]:
+        return {key: 1 for key, _ in patterns(correlation.occasions, block.starts, block.steps)}
+
+    seen = problem.sample.total(patterns_in)
     lengths = [len(correlation.occasions), *map(len, seen)]
     size = 8 * (p + 1) ** 2 * sum(j * (j + 1) // 2 for j in lengths)
     if size > limits.CROSS_PRODUCT_BYTES:

@@ -7,8 +7,7 @@ import numpy as np
 from pgest import limits
 from pgest.arrays import Json
 from pgest.caveats import collected, warn
-from pgest.data.problem import Problem
-from pgest.data.sample import Block
+from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.screen import require_events
 from pgest.errors import EstimationError, InputError
@@ -24,6 +23,7 @@ OVERLAP_REMEDY = "Restrict the analysis to subjects who could have received ever
 
 
 def require_arms(problem: Problem[SparseIpwSpec], block: Block) -> None:
+    """Refuse a panel, too many coefficients, and an arm with too few subjects or events."""
     spec, arms = problem.spec, problem.sample.arms
     if problem.summary.is_panel:
         raise InputError(
@@ -74,6 +74,7 @@ def known_probabilities(problem: Problem[SparseIpwSpec]) -> list[Any]:
 
 
 def require_probabilities(problem: Problem[SparseIpwSpec], rows: ArmRows) -> None:
+    """Refuse weights that one subject would dominate, and warn of poor overlap."""
     arms, e = problem.sample.arms, rows.e
     if (off := np.abs(e.sum(axis=1) - 1) > 10 * ROUNDING).any():
         raise InputError(

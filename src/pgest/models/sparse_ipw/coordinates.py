@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints
-from pgest.data.problem import DataSummary, Problem
+from pgest.arrays import Bools, Floats
+from pgest.data import DataSummary, Problem
 from pgest.engine.layout import candidate_terms
 from pgest.errors import InputError, some
 from pgest.spec.sparse_ipw import SparseIpwSpec
-
-NO_VARIANCE = 1e-10  # of a combination of standardized columns
 
 
 @dataclass(frozen=True)
@@ -126,25 +124,6 @@ def contrast_of(problem: Problem[SparseIpwSpec]) -> Floats | None:
         used = contrast != 0
         contrast[used] -= contrast[used].mean()
     return contrast
-
-
-def whitening(x: Floats, terms: Ints) -> Floats | None:
-    """W (k, k), which makes the columns of each term in x·W uncorrelated and of variance 1.
-
-    `x` is (N, k), and `terms` (k,) gives each column's term, or −1 to leave it alone. A term's
-    block is its covariance to the power −1/2, so that the length of its coefficients is the same
-    for every coding of it. None if no term has several columns.
-    """
-    labels, widths = np.unique(terms[terms >= 0], return_counts=True)
-    if not (widths > 1).any():
-        return None
-    whole = np.eye(len(terms))
-    for label in labels[widths > 1]:
-        own = terms == label
-        variances, directions = np.linalg.eigh(np.cov(x[:, own].T, bias=True))
-        variances[variances < NO_VARIANCE] = 1  # a level that a resample lacks has no scale
-        whole[np.ix_(own, own)] = directions / np.sqrt(variances) @ directions.T
-    return whole
 
 
 def _orthonormal(leading: list[Floats]) -> Floats:

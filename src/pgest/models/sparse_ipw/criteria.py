@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Floats
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.errors import EstimationError
 from pgest.models.sparse_ipw.equation import ArmRows, block_diagonal
 from pgest.models.sparse_ipw.path import Point

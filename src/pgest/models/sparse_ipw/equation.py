@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pgest.arrays import Floats
-from pgest.data.sample import Block
+from pgest.data import Block
 from pgest.engine.population import Predictions
 from pgest.models.sparse_ipw.coordinates import Basis
 from pgest.nuisance.logistic import slope_ridge

@@ -9,15 +9,16 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
-from pgest.data.problem import Problem
+from pgest.data import Problem
 from pgest.engine.layout import candidate_terms
 from pgest.engine.selection import make_grid
 from pgest.errors import EstimationError
-from pgest.models.sparse_ipw.coordinates import Basis, Coordinates, whitening
+from pgest.models.sparse_ipw.coordinates import Basis, Coordinates
 from pgest.models.sparse_ipw.equation import ArmRows
 from pgest.nuisance.many_arms import SUBJECTS_PER_COLUMN
 from pgest.numerics.glm import Curvature
 from pgest.numerics.identify import fit_glm
+from pgest.numerics.linalg import whitening
 from pgest.numerics.penalized_glm import Maximum, PenalizedLikelihood
 from pgest.numerics.penalties import PENALTIES, Groups
 from pgest.spec.sparse_ipw import SparseIpwSpec
@@ -95,9 +96,10 @@ class ArmSolver:
         spec, size = problem.spec, len(groups)
         basis, raw = rows.equations.basis, problem.designs["modifiers"].scale
         if spec.used_penalize == "differences":
-            basis = Basis(basis.arms, whitening(rows.x, terms))
-            whitened = (terms[:, None] == terms).sum(axis=1) > 1
-            raw = np.where(whitened & (terms >= 0), 1.0, raw)
+            whitened = ((terms[:, None] == terms).sum(axis=1) > 1) & (terms >= 0)
+            if whitened.any():
+                basis = Basis(basis.arms, whitening(rows.x, terms, centred=True))
+            raw = np.where(whitened, 1.0, raw)
         term, group = np.tile(terms, size), np.repeat(groups, len(terms))
         penalized = (term >= 0) & (group >= 0)
         labels = np.where(penalized, term * size + group, -1 - np.arange(len(term)))

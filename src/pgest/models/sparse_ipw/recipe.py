@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
+from pgest.data import Problem
 from pgest.data.holders import every_row
-from pgest.data.problem import Problem
 from pgest.engine.layout import candidate_terms
 from pgest.engine.population import population_effects
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution

@@ -89,4 +89,4 @@ def log_x(axes: Any) -> None:
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     low, high = axes.get_xlim()
-    axes.xaxis.set_minor_formatter(FuncFormatter(lambda v, _: f"{v:g}" * bool(high < 8 * low)))
+    axes.xaxis.set_minor_formatter(FuncFormatter(lambda v, _: f"{v:g}" if high < 8 * low else ""))

@@ -46,14 +46,8 @@ def step_of(fit: FitRecord, target: Target) -> float:
 def forest(results: Results) -> Iterator[Picture]:
     fit, series = results.fit, _series(results)
     targets = [t for t in fit.targets if any(t.name in rows for rows in series.values())]
-    linked = fit.spec.family in RATIOS
-    effects = [
-        t
-        for t in targets
-        if t.tested
-        and t.scale == "identity"
-        and (t.kind == "summary" or (t.kind == "derived" and not linked))
-    ]
+    kinds = ("summary",) if fit.spec.family in RATIOS else ("summary", "derived")
+    effects = [t for t in targets if t.tested and t.scale == "identity" and t.kind in kinds]
     if series:
         effects += [Target(effect.name, np.zeros(0), "summary") for effect in fit.population]
     modifiers = [t for t in targets if t.modifier]

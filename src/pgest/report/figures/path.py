@@ -17,11 +17,7 @@ def lambda_path(results: Results) -> Iterator[Picture]:
     terms = [target for target in fit.targets if target.kind == "term"]
     values = np.array(results.tables["path-coefficients"]["estimate"], dtype=float)
     values = values.reshape(len(lambdas), len(terms))
-    lines = [
-        (target, values[:, j] * step_of(fit, target))
-        for j, target in enumerate(terms)
-        if target.modifier
-    ]
+    lines = [(t, values[:, j] * step_of(fit, t)) for j, t in enumerate(terms) if t.modifier]
     chosen = int(np.abs(lambdas - fit.lambda_).argmin())
     lines.sort(key=lambda line: (not line[0].selected, -abs(line[1][chosen])))
     figure = canvas(5.4)
@@ -34,13 +30,8 @@ def lambda_path(results: Results) -> Iterator[Picture]:
         else:
             shade = "#707070" if target.selected else "#cccccc"
             top.plot(lambdas[on], line[on], color=shade, linewidth=0.8, zorder=1)
-    bottom.plot(
-        lambdas[on],
-        np.array(path[fit.criterion], dtype=float)[on],
-        ".-",
-        color=colour(0),
-        markersize=3,
-    )
+    criterion = np.array(path[fit.criterion], dtype=float)
+    bottom.plot(lambdas[on], criterion[on], ".-", color=colour(0), markersize=3)
     log_x(bottom)
     if fit.lambda_:
         for axes in (top, bottom):

@@ -25,7 +25,7 @@ def study_figures(summary: Json) -> Iterator[Picture]:
             if (measure["term"], measure["metric"]) == (term, metric)
         ]
         if found:
-            yield _dots(found, metric.replace("_", " ") + f" of {term}" * bool(term), metric)
+            yield _dots(found, f"{metric} of {term}" if term else metric.replace("_", " "), metric)
 
 
 def _dots(found: list[tuple[Json, Json]], title: str, metric: str) -> Picture:
@@ -44,7 +44,8 @@ def _dots(found: list[tuple[Json, Json]], title: str, metric: str) -> Picture:
     rows_axis(axes, labels)
     axes.set_xlabel(label(title, 50, 1))
     caption = "Bars are two Monte Carlo errors on each side."
-    caption += f" These are the first {len(shown)} cells." * (len(found) > len(shown))
+    if len(found) > len(shown):
+        caption += f" These are the first {len(shown)} cells."
     return finish(figure, re.sub("_", "-", metric.lower()), title[0].upper() + title[1:], caption)
 
 

@@ -3,29 +3,19 @@
 from typing import Any
 
 from pgest.errors import InputError, suggest
-from pgest.simulation.designs import (
-    bian,
-    dropout,
-    feedback,
-    initiation,
-    jaman,
-    lok,
-    micro_randomized,
-    ninomiya,
-    time_varying,
-)
+from pgest.simulation.designs import bian, jaman, lok, ninomiya, panels
 from pgest.simulation.designs.base import Design
 
 DESIGNS: dict[str, Design[Any]] = {
     "jaman-estimation": jaman.ESTIMATION,
     "jaman-inference": jaman.INFERENCE,
-    "feedback": feedback.DESIGN,
-    "dropout": dropout.DESIGN,
-    "micro-randomized": micro_randomized.DESIGN,
+    "feedback": Design(panels.Feedback, panels.feedback),
+    "dropout": Design(panels.Dropout, panels.dropout),
+    "micro-randomized": Design(panels.MicroRandomized, panels.micro_randomized),
     "bian": bian.DESIGN,
     "lok": lok.DESIGN,
-    "time-varying": time_varying.DESIGN,
-    "initiation": initiation.DESIGN,
+    "time-varying": Design(panels.TimeVarying, panels.time_varying),
+    "initiation": Design(panels.Initiation, panels.initiation),
     "ninomiya-gaussian": ninomiya.GAUSSIAN,
     "ninomiya-logit": ninomiya.LOGIT,
 }

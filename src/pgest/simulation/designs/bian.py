@@ -46,7 +46,7 @@ def _generate(p: Parameters, rng: Generator) -> Simulated:
         y = draw_logistic(baseline + a * blip, rng)
     spec = {"model": "rule", "family": p.family, "treatment": "a", "outcome": "y"}
     if p.scenario == 1:
-        right = ["x1", "x2"] + ["bump"] * (p.family == "binomial")
+        right = ["x1", "x2", "bump"] if p.family == "binomial" else ["x1", "x2"]
         own = {"covariates": NAMES, "propensity": {"covariates": right}}
     else:
         own = {"covariates": [*NAMES, "bump"], "modifiers": NAMES, "propensity": {"value": 0.5}}
