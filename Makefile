@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out inference-table-1,$(basename $(notdir $(wildcard configs/studies/*.yaml))))
 
-.PHONY: example test lint check-wheel test-oldest lock bench studies study-robustness study-small-samples
+.PHONY: example test coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples
 
 example: $(VENV)/.installed
 	$(BIN)/pgest fit examples/wagepan.yaml
@@ -11,6 +11,15 @@ example: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+coverage: $(VENV)/.installed-dev
+	rm -rf build/coverage
+	OPENBLAS_NUM_THREADS=1 $(BIN)/coverage run -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+	$(BIN)/coverage combine -q
+	$(BIN)/coverage report
+
+mutation: $(VENV)/.installed-mutation
+	$(BIN)/python tools/mutation.py $(if $(SAMPLE),--sample $(SAMPLE)) $(OPTIONS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
@@ -52,3 +61,7 @@ $(VENV)/.installed-dev: pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -c requirements.lock -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-mutation: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install -q -c requirements.lock -e '.[mutation]'
+	touch $@
