@@ -3,16 +3,18 @@
 import csv
 import io
 import os
-from contextlib import suppress
+import re
+from contextlib import nullcontext, suppress
+from functools import reduce
 
 import numpy as np
 import pytest
 import yaml
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import pgest
-from kit import PANEL, fit, panel
+from kit import PANEL, fit, panel, part
 from pgest.data.column import read_columns
 from pgest.data.files import open_source
 from pgest.spec.base import DataFile
@@ -36,14 +38,18 @@ def file(tmp_path_factory):
     return tmp_path_factory.mktemp("properties") / "file"
 
 
-def fits_or_says_why(*arguments, **keys):
+def fits_or_says_why(*arguments, valid, **keys):
+    """The blip's estimates, or None after a refusal, which an input that is `valid` never gets."""
     try:
-        fitted = fit(*arguments, **keys)
+        estimates = part(fit(*arguments, **keys))
     except pgest.PgestError as error:
-        said = [error.cause, error.remedy]
+        if valid:
+            raise
+        said, estimates = [error.cause, error.remedy], None
     else:
-        said = np.isfinite(fitted.coefficients.estimate[fitted.coefficients.part == "blip"])
+        said = np.isfinite(estimates)
     assert all(said)
+    return estimates
 
 
 @seeded
@@ -69,9 +75,17 @@ def test_numbers_are_read_as_written_or_refused(
     file.write_bytes(text.getvalue().encode(encoding))
     # With commas between the cells, 1.234 is a plain decimal unless data.decimal says otherwise.
     told = {"decimal": decimal} if (delimiter, group) == (",", ".") else {}
-    with suppress(pgest.InputError):
-        (column,) = read_columns(open_source(DataFile(path=str(file), **told), [], ["x"]), ["x"])
-        assert column.numbers().tolist() == [float(f"{value:.{digits}f}") for value in values]
+
+    def read(**keys):
+        (column,) = read_columns(open_source(DataFile(path=str(file), **keys), [], ["x"]), ["x"])
+        return column.numbers().tolist()
+
+    written = [float(f"{value:.{digits}f}") for value in values]
+    # Only marks that have to be guessed may be refused.
+    assert read(decimal=decimal, thousands=group or None) == written
+    plain = delimiter == "," and not re.search("[, ']", "".join(cells)) and group != "."
+    with nullcontext() if plain else suppress(pgest.InputError):
+        assert read(**told) == written
 
 
 @seeded
@@ -100,12 +114,15 @@ PIECES = [b'"', b",", b"\n", b"\r", b"\0", b"\xff", b";", b"-", b"e999", b"e200"
         max_size=3,
     )
 )
+@example([])
 def test_a_damaged_file_gives_no_traceback(file, edits):
     content = CLEAN
     for at, length, piece in edits:
         content = content[:at] + piece + content[at + length :]
     file.write_bytes(content)
-    fits_or_says_why(SPEC, file)
+    estimates = fits_or_says_why(SPEC, file, valid=content == CLEAN)
+    if content == CLEAN:
+        np.testing.assert_allclose(estimates, part(fit(SPEC, FRAME)))
 
 
 ATOMS = st.sampled_from(
@@ -123,12 +140,19 @@ FORMULAS = st.recursive(
     ),
     max_leaves=5,
 )
+VALID_TERMS = ["x1", "`x3`", "C(g)", "x1*g", "I(x1**2)", "exp(x2)", "poly(x1, 2)", "ns(x2, df=2)"]
+
+
+def with_examples(cases):
+    """Run these arguments too, whatever is drawn."""
+    return lambda test: reduce(lambda inner, case: example(*case)(inner), cases, test)
 
 
 @seeded
 @given(FORMULAS | st.text(max_size=12))
+@with_examples([text] for text in VALID_TERMS)
 def test_a_term_fits_or_is_refused_and_reads_back_the_same(text):
-    fits_or_says_why(SPEC, FRAME, covariates=[text])
+    fits_or_says_why(SPEC, FRAME, covariates=[text], valid=text in VALID_TERMS)
     with suppress(pgest.InputError):
         tree = parse(text)
         assert parse(show(tree)) == tree
@@ -175,6 +199,7 @@ VALUES = st.recursive(
 
 @seeded
 @given(st.sampled_from(list(SPECS)), st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=2))
+@with_examples((model, {}) for model in SPECS)
 def test_a_spec_fits_or_is_refused_and_reads_back_the_same(file, model, keys):
     spec = (
         PANEL
@@ -182,7 +207,7 @@ def test_a_spec_fits_or_is_refused_and_reads_back_the_same(file, model, keys):
         | ({"id": None} if "ipw" in model else {})
         | keys
     )
-    fits_or_says_why(spec, FRAME)
+    fits_or_says_why(spec, FRAME, valid=not keys)
     try:
         loaded = load_spec(spec)
     except pgest.InputError:
