@@ -84,3 +84,8 @@ def by_subject(values, ids):
 
 def table(fitted, method="sandwich", **options):
     return fitted.infer(method, **options).set_index("term")
+
+
+def folds(n, count=5, seed=1):
+    """Each subject's fold, as a seed fixes it."""
+    return np.random.default_rng([seed, count]).permutation(n) % count

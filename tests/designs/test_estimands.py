@@ -66,6 +66,7 @@ def test_the_population_average_stands_beside_the_overlap_one(rng, model, propen
     assert not warned(fit(spec, frame, modifiers=["z"]), "differs by more than chance")
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("estimand", ["overlap", "population"])
 def test_the_population_average_matches_a_numerical_stacking(rng, estimand):
     frame = panel(2000, 3)

@@ -18,6 +18,7 @@ def trial(n):
     return rng, pd.DataFrame({"x": rng.standard_normal(n), **arms})
 
 
+@pytest.mark.exact
 def test_a_rule_is_the_same_for_cure_as_for_failure(tmp_path):
     rng, frame = trial(2000)
     frame["site"] = rng.choice(list("ABCDEFGHIJ"), 2000)

@@ -1,4 +1,4 @@
-"""One-step, simultaneous and UPoSI intervals against versions that hold every array whole."""
+"""One-step and simultaneous intervals against versions that hold every array whole."""
 
 import numpy as np
 import pytest
@@ -6,43 +6,16 @@ from scipy import optimize, stats
 from sklearn.linear_model import Lasso
 from statsmodels.stats.multitest import multipletests
 
-import pgest.inference.upos
-from kit import SPEC, fit, panel, part
-from literal import LiteralFit
+import pgest
+from kit import SPEC, fit, panel
 from pgest import InputError
 from pgest.inference.decorrelation import by_dantzig, by_lasso
 from pgest.inference.hypotheses import adjust
 from pgest.inference.upos import joint_quantiles
+from stacking import Case
 
-COVARIATES = SPEC["covariates"]
 PLAIN = {"variance": "conservative", "small_sample": "none"}
 K, N = 5, 300
-
-
-class Case:
-    """Standardized columns, so that the literal coordinates are pgest's own."""
-
-    def __init__(self, **keys):
-        self.frame = frame = panel(N)
-        frame[COVARIATES] = stats.zscore(frame[COVARIATES])
-        self.spec = SPEC | {"correlation": "exchangeable", "propensity": {"covariates": COVARIATES}}
-        self.fit, literal = fit(self.spec, frame, **keys), LiteralFit(frame, self.spec)
-        self.theta = np.r_[part(self.fit), part(self.fit, "treatment_free")]
-        v = literal.covariance(literal.y - literal.x @ self.theta)[2]
-        weighted = literal.weighted(v, np.column_stack([literal.x, literal.y]))
-        both = literal.subject_sums(literal.d[:, :, None] * weighted[:, None, :])
-        self.each_w, self.each_g = both[:, :, :-1], both[:, :, -1]
-        self.w = w = self.each_w.sum(axis=0)
-        self.left = np.hstack([np.eye(K), -w[:K, K:] @ np.linalg.inv(w[K:, K:])])
-        self.right = np.vstack([np.eye(K), -np.linalg.solve(w[K:, K:], w[K:, :K])])
-
-    def scores(self, theta):
-        return self.each_g - self.each_w @ theta
-
-    def solve(self, active):
-        theta = np.zeros(2 * K)
-        theta[active] = np.linalg.solve(self.w[np.ix_(active, active)], self.each_g.sum(0)[active])
-        return theta
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +25,7 @@ def case():
     return made
 
 
+@pytest.mark.exact
 def test_full_weights_term_by_term(case):
     table = case.fit.infer("onestep-full", **PLAIN)
     w, scores = case.left @ case.w @ case.right, case.scores(case.theta) @ case.left.T
@@ -65,6 +39,7 @@ def test_full_weights_term_by_term(case):
         assert table.p_value[j] == pytest.approx(2 * stats.norm.sf(abs(at_null) / spread))
 
 
+@pytest.mark.exact
 def test_printed_form_has_the_papers_weights_with_the_sign_corrected(case):
     table = case.fit.infer("onestep-full", form="printed")
     scores = case.scores(case.theta)[:, :K]
@@ -75,17 +50,20 @@ def test_printed_form_has_the_papers_weights_with_the_sign_corrected(case):
     assert (abs(table.estimate[1:3]) > abs(case.theta[1:3])).all()
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("form", ["centred", "printed"])
 @pytest.mark.parametrize("method", ["onestep-lasso", "onestep-dantzig"])
 def test_sparse_weights_undo_the_shrinkage_as_full_weights_do(case, method, form):
     full, sparse = (case.fit.infer(m, form=form) for m in ("onestep-full", method))
-    # Only the centred form decorrelates the shrunken terms exactly.
+    # Only the centred form decorrelates the shrunken terms exactly. test_onestep.py has both
+    # forms' exact values.
     allowed = {"centred": 0.5, "printed": 1.0}[form]
     assert (abs(sparse.estimate - full.estimate) < allowed * full.std_error).all()
     assert (abs(case.theta[1:3] - full.estimate[1:3]) > full.std_error[1:3]).all()
     np.testing.assert_allclose(sparse.std_error, full.std_error, rtol=0.1)
 
 
+@pytest.mark.exact
 def test_lasso_weights_match_scikit_learn():
     x = np.random.default_rng(0).standard_normal((80, 6)).cumsum(axis=1)
     (w,) = by_lasso((x.T @ x / 80)[None], np.array([2]), np.array([[0.3]]), np.zeros(6, bool))
@@ -93,6 +71,7 @@ def test_lasso_weights_match_scikit_learn():
     np.testing.assert_allclose(w[0, 0], np.insert(expected, 2, 0), atol=1e-5)
 
 
+@pytest.mark.exact
 def test_dantzig_weights_match_a_plain_linear_program():
     gamma = np.eye(7) + 0.25 * np.random.default_rng(0).standard_normal((7, 7))
     terms, thresholds = np.array([1, 4]), np.array([[0.3, 0.2], [0.05, 0.1]])
@@ -106,6 +85,7 @@ def test_dantzig_weights_match_a_plain_linear_program():
             np.testing.assert_allclose(found, np.insert(x[:6] - x[6:], j, 0), atol=1e-7)
 
 
+@pytest.mark.exact
 def test_selected_terms_only_keep_the_adjustment_for_all(case):
     every, chosen = (case.fit.infer("onestep", terms=terms) for terms in ("all", "selected"))
     assert list(chosen.term) == ["a", "a:x1", "a:x2"]
@@ -115,12 +95,14 @@ def test_selected_terms_only_keep_the_adjustment_for_all(case):
     np.testing.assert_allclose(chosen.p_adjusted, every.p_adjusted[:3])
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(("ours", "theirs"), [("holm",) * 2, ("bonferroni",) * 2, ("bh", "fdr_bh")])
 def test_adjusted_p_values_match_statsmodels(ours, theirs):
     p = np.random.default_rng(0).random(12) ** 3
     np.testing.assert_allclose(adjust(p, ours), multipletests(p, method=theirs)[1])
 
 
+@pytest.mark.exact
 def test_simultaneous_band_matches_multipliers_on_the_scores(case):
     table = case.fit.infer("simultaneous", draws=40_000, **PLAIN)
     influence = np.linalg.solve(case.w, case.scores(case.theta).T)[1:K]
@@ -131,33 +113,7 @@ def test_simultaneous_band_matches_multipliers_on_the_scores(case):
     assert critical[0] == pytest.approx(stats.norm.isf(0.05 / 5 / 2))
 
 
-@pytest.mark.parametrize("form", ["centred", "printed"])
-def test_upos_matches_the_whole_array_version(case, form, monkeypatch):
-    monkeypatch.setattr(pgest.inference.upos, "PASS_VALUES", 2500)
-    table = case.fit.infer("upos", form=form, draws=200, seed=4, **PLAIN)
-    active = case.theta != 0
-    submodel = case.solve(active)
-    if form == "centred":
-        full = case.solve(np.ones(2 * K, dtype=bool))
-        g, w = case.scores(full) @ case.left.T, case.left @ case.each_w @ case.right
-        distance, active = abs(full - submodel)[:K], active[:K]
-        g_scale, w_scale, share = g.std(axis=0), w.std(axis=0), pgest.inference.upos.SCORE_SHARE
-    else:
-        g, w, distance = case.each_g, case.each_w, abs(submodel)
-        g_scale, w_scale, share = np.ones(2 * K), np.ones((2 * K, 2 * K)), 0.5
-    xi = pgest.inference.upos._multipliers(np.arange(N), range(200), 4).T
-    largest = [
-        abs(xi @ ((z - z.mean(axis=0)) / scale).reshape(N, -1)).max(axis=1)
-        for z, scale in ((g, g_scale), (w, w_scale))
-    ]
-    c_g, c_w = joint_quantiles(np.column_stack(largest), 0.95, share)
-    radius = (c_g * g_scale + c_w * w_scale @ distance)[active]
-    half = abs(np.linalg.inv(w.sum(axis=0)[np.ix_(active, active)])) @ radius
-    np.testing.assert_allclose(table.estimate, submodel[:3], rtol=1e-6)
-    np.testing.assert_allclose(table.upper - table.estimate, half[:3], rtol=1e-6)
-    assert table.std_error.isna().all()
-
-
+@pytest.mark.exact
 @pytest.mark.parametrize("share", [0.5, 0.8])
 def test_joint_quantiles_hold_together_and_no_more(share):
     draws = np.random.default_rng(0).exponential(size=(5000, 2)) * [1, 30]
@@ -166,6 +122,7 @@ def test_joint_quantiles_hold_together_and_no_more(share):
     assert (~inside[:, 0]).sum() / (~inside).sum() == pytest.approx(share, abs=0.01)
 
 
+@pytest.mark.exact
 def test_joint_test_is_the_score_test_without_modifiers(case):
     test = case.fit.infer("onestep-full", **PLAIN).attrs["joint_test"]
     free = (np.arange(2 * K) == 0) | (np.arange(2 * K) >= K)
@@ -177,6 +134,7 @@ def test_joint_test_is_the_score_test_without_modifiers(case):
     assert test["p_value"] == pytest.approx(stats.chi2.sf(statistic, 4), rel=1e-5, abs=0)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("method", ["sandwich", "onestep-full", "upos"])
 def test_a_contrast_is_the_main_effect_after_moving_the_origin(method):
     frame = panel()
@@ -189,6 +147,7 @@ def test_a_contrast_is_the_main_effect_after_moving_the_origin(method):
         assert table.upper[name] == pytest.approx(moved.upper)
 
 
+@pytest.mark.exact
 def test_contrasts_of_unknown_or_dropped_terms(case):
     with pytest.raises(InputError, match="'a:x9', which is not an effect term"):
         case.fit.infer("sandwich", contrasts={"c": "a + a:x9"})
@@ -213,6 +172,7 @@ def test_bootstrap_does_not_depend_on_the_number_of_workers():
     assert one.equals(two)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("solver", [by_lasso, by_dantzig])
 def test_selected_columns_are_decorrelated_exactly(solver):
     gamma = np.eye(6) + 0.15 * np.random.default_rng(1).standard_normal((6, 6))

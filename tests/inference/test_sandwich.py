@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 from scipy.special import expit
 
-from kit import EXAMPLES, SPEC, fit, numerical_sandwich, panel, part
+from kit import EXAMPLES, PANEL, SPEC, fit, numerical_sandwich, ones_and, panel, part
 from literal import LiteralFit
+from stacking import Case
 
 COVARIATES = SPEC["covariates"]
 UNPENALIZED = SPEC | {"penalty": "none", "propensity": {"covariates": COVARIATES}}
@@ -41,6 +43,7 @@ def literal_scores(literal, v):
     return scores
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("weighting", ["full", "sequential"])
 @pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1", "unstructured"])
 def test_panels(correlation, weighting):
@@ -51,6 +54,7 @@ def test_panels(correlation, weighting):
     check_against_stacking(fit(spec, frame), scores, ("blip", "treatment_free", "propensity"))
 
 
+@pytest.mark.exact
 def test_a_selected_model_has_the_variance_of_its_own_terms():
     frame, spec = panel(keep=0.8), UNPENALIZED | {"correlation": "ar1"}
     selected = fit(spec | {"penalty": "scad", "criterion": "wald"}, frame)
@@ -83,6 +87,7 @@ def test_nhefs():
     check_against_stacking(fitted, scores, ("blip", "treatment_free", "propensity"))
 
 
+@pytest.mark.exact
 def test_censoring_availability_and_sampling_weights():
     frame, rng = panel(500), np.random.default_rng(3)
     frame["available"] = (rng.random(len(frame)) < 0.8).astype(int)
@@ -108,6 +113,7 @@ def test_censoring_availability_and_sampling_weights():
     check_against_stacking(fitted, scores, ("blip", "treatment_free", "propensity", "censoring"))
 
 
+@pytest.mark.exact
 def test_degrees_of_freedom_correction():
     fitted = fit(UNPENALIZED, panel(40))
     table = fitted.infer("sandwich", small_sample="df", level=0.9)
@@ -134,3 +140,31 @@ def test_leverage_correction_is_near_the_jackknife_and_is_the_default_for_few_su
         < abs(errors(fitted) / jackknife - 1).max()
     )
     assert fit(UNPENALIZED, panel(200)).inference["sandwich"].attrs["small_sample"] == "none"
+
+
+@pytest.mark.exact
+def test_only_the_projected_variance_of_a_shrunken_fit_has_the_penalty_in_its_bread():
+    keys = {"penalty": "lasso", "lambda": [0.12], "standardize": False}
+    case = Case(panel(150, 3, width=3), **keys)
+    assert case.fit.selected == ["x1", "x2"]
+    paper = case.literal.solve(0.12, 1000)["se"][:3]
+    np.testing.assert_allclose(errors(case.fit, variance="projected"), paper, rtol=1e-3)
+    influence = case.net_scores(case.theta, case.active) @ case.inverse(case.active)[:3].T
+    found = errors(case.fit, small_sample="leverage")
+    np.testing.assert_allclose(found, np.linalg.norm(influence, axis=0), rtol=1e-6)
+
+
+@pytest.mark.exact
+def test_a_trials_variances_stand_side_by_side_and_its_means_include_the_baselines_sampling():
+    frame = panel(400, 1).assign(a=[0, 1] * 200)
+    keys = {"model": "msm", "covariates": [], "baseline": ["x1"], "propensity": {"value": 0.5}}
+    table = fit(PANEL | keys, frame).inference["sandwich"].set_index("term")
+    ols = sm.OLS(frame.y, ones_and(frame, ["a", "x1"])).fit(cov_type="HC0")
+    at = np.array([1, 0, frame.x1.mean()])
+    variance = at @ ols.cov_params() @ at + (ols.params.iloc[2] * frame.x1).var(ddof=0) / 400
+    assert table.std_error["mean[0]"] == pytest.approx(np.sqrt(variance))
+    assert np.isnan(table.p_value["mean[0]"])
+    found = {name: rows[0]["std_error"] for name, rows in table.attrs["variances"].items()}
+    expected = dict.fromkeys(["conservative", "projected", "stacked"], ols.bse.iloc[1])
+    # A baseline term counts among the k of n/(n − k).
+    assert found == pytest.approx(expected | {"stacked, df": ols.bse.iloc[1] * (400 / 397) ** 0.5})

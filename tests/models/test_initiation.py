@@ -44,6 +44,7 @@ def literal(frame, horizon, robust):
     return scores, x.shape[1], np.r_[alpha, gamma]
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(("estimator", "horizon"), [("doubly-robust", 3), ("plain", None)])
 def test_estimate_and_variance_match_the_literal_equations(estimator, horizon):
     frame, spec, _ = simulated("initiation", n=200, J=8)

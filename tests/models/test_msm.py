@@ -30,6 +30,7 @@ def errors(fitted, term="qsmk"):
     return [table(fitted, variance=kind).std_error[term] for kind in kinds]
 
 
+@pytest.mark.exact
 def test_nhefs_complete_cases():
     fitted = fit(NHEFS, censoring=None, missing="drop")
     assert round(part(fitted)["qsmk"], 4) == 3.4405
@@ -50,6 +51,7 @@ def test_nhefs_log_odds_ratio_of_death():
     assert round(errors(fitted)[0], 4) == 0.1573
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_risks_and_ratios_match_a_numerical_stacking(family):
     frame, spec, _ = simulated("lok", family=family)
@@ -81,6 +83,7 @@ def test_risks_and_ratios_match_a_numerical_stacking(family):
     np.testing.assert_allclose(found.estimate[["mean[0]", "mean[1]"]], risks, rtol=1e-7)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("keys", [{}, {"stabilize": False}, {"truncate": 0.05}], ids=str)
 def test_time_varying_treatment_matches_a_numerical_stacking(keys):
     frame, spec, _ = simulated("time-varying", n=400)

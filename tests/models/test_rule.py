@@ -82,6 +82,7 @@ def theta_of(fitted):
     return np.r_[part(fitted), part(fitted, "treatment_free")]
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("initial", ["glm", "a-learning"])
 @pytest.mark.parametrize(
     ("family", "weights"),
@@ -105,6 +106,7 @@ def test_equations_and_their_clustered_variance(family, weights, initial):
     np.testing.assert_allclose(table(fitted).std_error[:4], expected[:4], rtol=1e-5)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("initial", ["glm", "a-learning"])
 @pytest.mark.parametrize(
     ("family", "keys"),

@@ -46,6 +46,7 @@ def test_lasso_elastic_net_and_group_lasso_match_scikit_learn(gaussian):
     assert (grouped == 0).any()
 
 
+@pytest.mark.exact
 def test_the_weighted_likelihood_lasso_matches_scikit_learn(gaussian):
     frame, spec, inverse = gaussian
     found = arms(fit(spec, frame, criterion="ipic"))
@@ -98,6 +99,7 @@ def slope(penalty, size, lam):
     return {"lasso": lam + 0 * size, "scad": scad, "mcp": np.maximum(lam - size / 3.7, 0)}[penalty]
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_optimality_conditions_and_ipic(family, penalty):
@@ -124,6 +126,7 @@ def test_optimality_conditions_and_ipic(family, penalty):
     assert fitted.path.ipic_penalty[0] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("estimator", ["doubly-robust", "likelihood"])
 def test_dric_and_the_sandwich_match_a_numerical_stacking(estimator):
     frame, spec, _ = simulated("ninomiya-logit", n=300, H=3, alpha=0.3, wrong="outcome")
@@ -256,6 +259,7 @@ def baseline_response(frame, inverse, y):
     return guess + inverse * (y[:, None] - guess)
 
 
+@pytest.mark.exact
 def test_penalized_differences_match_scikit_learn(gaussian):
     frame, spec, inverse = gaussian
     x, each = frame[X4], baseline_response(frame, inverse, frame.y.to_numpy())
@@ -321,6 +325,7 @@ def test_the_optimism_of_differences_is_the_derivative_in_each_subjects_weight(c
     assert fitted.path[f"{criterion}_penalty"][0] == pytest.approx(2 * total, rel=1e-3)
 
 
+@pytest.mark.exact
 def test_the_sandwich_of_differences_stacks_the_baseline_and_keeps_dropped_terms_at_zero(gaussian):
     frame, spec, _ = gaussian
     keys = {"penalize": "differences", "contrast": None, "propensity": {"covariates": ["z"]}}

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.special import expit
 
 import pgest.data.prepare
-from kit import EXAMPLES, SPEC, fit, panel, part
+from kit import EXAMPLES, SPEC, fit, ones_and, panel, part
 from literal import LiteralFit
 
 COVARIATES = SPEC["covariates"]
@@ -26,6 +27,7 @@ NHEFS = [
 ]
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("keys", STRUCTURES, ids=lambda keys: "-".join(map(str, keys.values())))
 def test_gaps_and_one_row_subjects_match_the_literal_algorithm(keys):
     frame = panel(400, 5, keep=0.55)
@@ -192,6 +194,27 @@ def test_more_candidates_than_treated_rows_start_from_ridge():
     slopes = part(fitted).iloc[1:]
     np.testing.assert_allclose(slopes, np.r_[6, -5, np.zeros(68)], atol=1)
     assert (slopes == 0).mean() > 0.75
+    # The path reaches the true model, and whatever DRIC adds to it is DRIC's own doing.
+    h, a, y = ones_and(frame, names), frame.a.to_numpy(), frame.y.to_numpy()
+    r, n = a - expit(h @ part(fitted, "propensity")), frame.id.nunique()
+    x, d = (np.hstack([h * factor[:, None], h]) for factor in (a, r))
+
+    def dric(theta):
+        """At a fixed point, the penalty's part of the bread is the score over θ."""
+        on, e = theta != 0, y - x @ theta
+        jacobian, ridge = d[:, on].T @ x[:, on], e @ d[:, on] / theta[on]
+        df = np.trace(np.linalg.solve(jacobian + np.diag(ridge), jacobian))
+        return np.log(np.mean(abs(r) * e**2)) + np.log(np.log(n)) * np.log(142) * df / n
+
+    true, on = np.zeros(142), np.r_[:3, 71:142]
+    true[on] = np.linalg.solve(d[:, on].T @ x[:, on], y @ d[:, on])
+    first = fitted.path[fitted.path.n_selected > 0].iloc[0]
+    found = fitted.path_coefficients.groupby("lambda").get_group(first["lambda"]).estimate
+    np.testing.assert_allclose(found, true[:71], atol=1e-3)
+    chosen = dric(np.r_[part(fitted), part(fitted, "treatment_free")])
+    np.testing.assert_allclose(
+        [first.dric, fitted.path.dric.min()], [dric(true), chosen], atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("keys", STRUCTURES[1:], ids=lambda keys: "-".join(map(str, keys.values())))
