@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kit import panel
+from kit import SPEC, fit, panel
+from pgest.inference.decorrelation import by_lasso, sparse_rows
 from stacking import Case, dantzig, lasso, sparse_weights, tuned_multiplier
 
 pytestmark = pytest.mark.exact
@@ -111,3 +112,38 @@ def test_the_band_is_the_largest_t_of_seeded_draws_around_the_full_estimates(cas
     p = np.minimum(np.r_[6 * 2 * stats.t.sf(z[0], 297), beyond * 6 / 5], 1)
     np.testing.assert_allclose(table.p_value, p, rtol=1e-4)
     np.testing.assert_allclose(table.p_adjusted[1:], p[1:])
+
+
+@pytest.mark.parametrize("modifiers", [[], ["x1"]])
+def test_a_band_of_one_modifier_or_none_is_bonferronis(modifiers):
+    fitted = fit(SPEC, panel(200, 2), modifiers=modifiers, penalty="none", correlation="ar1")
+    table, k = fitted.infer("simultaneous", level=0.2, draws=40_000), len(modifiers) + 1
+    critical = (table.upper - table.estimate) / table.std_error
+    np.testing.assert_allclose(critical, stats.t.isf(0.4 / k, 200 - k), rtol=0.03)
+
+
+def test_tuning_weighs_each_term_by_its_own_spread():
+    rng, exact, chosen = np.random.default_rng(0), np.zeros(4, dtype=bool), set()
+    for _ in range(6):
+        x = rng.standard_normal((5, 6, 4))
+        x[..., 1] += 3 * x[..., 0]
+        by_fold = x.transpose(0, 2, 1) @ x
+        expected = tuned_multiplier(by_fold, lasso, exact)
+        assert sparse_rows(by_fold, by_lasso, exact)[1] == pytest.approx(expected)
+        chosen.add(expected)
+    assert len(chosen) > 1
+
+
+@pytest.mark.parametrize(
+    ("sizes", "best"),
+    [([3, 4, 2, 5, 6, 0], 2), ([3, 4, 5, 0], 0), ([3, 2, np.nan, 0], 1), ([1, 1, 2, 0], 1)],
+)
+def test_tuning_stops_two_steps_past_the_best_or_at_a_failure_and_ties_go_down(sizes, best):
+    def solver(gammas, terms, thresholds, exact):
+        """With Γ = I, the held-out loss grows with the size of w."""
+        for size in sizes[: len(thresholds)]:
+            yield np.broadcast_to(size * (1 - np.eye(2)), gammas.shape)
+
+    rows, multiplier = sparse_rows(np.array([np.eye(2) / 5] * 5), solver, np.zeros(2, dtype=bool))
+    assert multiplier == pytest.approx(0.64 / 2**best)
+    np.testing.assert_allclose(rows[0], [1, -sizes[best]])

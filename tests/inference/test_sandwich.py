@@ -166,5 +166,16 @@ def test_a_trials_variances_stand_side_by_side_and_its_means_include_the_baselin
     assert np.isnan(table.p_value["mean[0]"])
     found = {name: rows[0]["std_error"] for name, rows in table.attrs["variances"].items()}
     expected = dict.fromkeys(["conservative", "projected", "stacked"], ols.bse.iloc[1])
-    # A baseline term counts among the k of n/(n − k).
+    # In this model the k of n/(n − k) counts the intercept and the baseline terms too.
     assert found == pytest.approx(expected | {"stacked, df": ols.bse.iloc[1] * (400 / 397) ** 0.5})
+
+
+@pytest.mark.exact
+def test_the_side_by_side_correction_is_of_the_variance_that_was_asked_for():
+    frame = panel(400, 1)
+    fitted = fit(PANEL, frame, model="msm", covariates=["x1"], stabilize=False)
+    p = sm.Logit(frame.a, ones_and(frame, ["x1"])).fit(disp=0).predict()
+    wls = sm.WLS(frame.y, ones_and(frame, ["a"]), 1 / abs(1 - frame.a - p)).fit(cov_type="HC0")
+    rows = fitted.infer(variance="conservative", small_sample="none").attrs["variances"]
+    expected = wls.bse.iloc[1] * (400 / 398) ** 0.5
+    assert rows["conservative, df"][0]["std_error"] == pytest.approx(expected)

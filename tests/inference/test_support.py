@@ -137,9 +137,9 @@ def test_a_group_with_no_events_in_one_arm_leaves_no_interval_for_what_rests_on_
     frame["z"] = rng.standard_normal(400)
     frame["y"] = rng.binomial(1, expit(frame.z)) * (1 - frame.a * (1 - frame.x1))
     keys = {"model": "rule", "family": "binomial", "covariates": ["x1", "z"], "folds": 2}
-    fitted = fit(POINT | keys, frame, modifiers=["x1", "z"], **{"lambda": {"n": 4}})
+    fitted = fit(POINT | keys, frame, modifiers=["x1", "z"], keep=["z"], **{"lambda": {"n": 4}})
     table = fitted.inference["sandwich"].set_index("term")
-    assert table.lower[["a", "a:x1"]].isna().all()
+    assert table.lower[["a", "a:x1", "a:z"]].isna().tolist() == [True, True, False]
     lower = {row["term"]: row["lower"] for row in table.attrs["summaries"]}
     assert lower["Average effect"] is None
     assert lower["Population average effect"] < 0  # a contrast of means, which many inform
@@ -183,3 +183,13 @@ def test_the_population_average_has_t_by_the_subjects_who_inform_it(few):
     )
     z = row["estimate"] / row["std_error"]
     assert row["p_value"] == pytest.approx(2 * stats.t.sf(abs(z), dof))
+
+
+def test_three_treated_subjects_give_neither_average_an_interval():
+    frame = panel(200, 1).assign(a=lambda f: 1 * (f.id < 3))
+    fitted = fit(KNOWN, frame, covariates=[], propensity={"covariates": []})
+    rows = fitted.inference["sandwich"].attrs["summaries"]
+    difference = frame.y[:3].mean() - frame.y[3:].mean()
+    assert [(row["estimate"], row["lower"]) for row in rows] == [
+        (pytest.approx(difference), None)
+    ] * 2
