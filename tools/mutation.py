@@ -20,12 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SOURCE, STAGE = Path("src/pgest"), ROOT / "build" / "mutation"
 SURVIVORS = ROOT / "build" / "mutation-survivors.json"
 
-TARGETS = (
-    "inference/*.py",
-    "numerics/sandwich.py",
-    "models/*/rows.py",
-    "models/initiation/pairs.py",
-)
+TARGETS = ("inference/*.py", "numerics/sandwich.py", "models/*/equation.py")
 SETTINGS = {
     "source_paths": ["src"],
     "also_copy": ["examples"],

@@ -16,6 +16,8 @@ from pgest.nuisance.cumulative import WeightRows
 from pgest.numerics.glm import FAMILIES
 from pgest.spec.load import load_spec
 
+pytestmark = pytest.mark.exact
+
 UNPENALIZED = PANEL | {"covariates": SPEC["covariates"], "penalty": "none"}
 
 

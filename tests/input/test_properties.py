@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import pgest
 from kit import PANEL, fit, panel, part
+from pgest.caveats import collected
 from pgest.data.column import read_columns
 from pgest.data.files import open_source
 from pgest.spec.base import DataFile
@@ -77,7 +78,8 @@ def test_numbers_are_read_as_written_or_refused(
     told = {"decimal": decimal} if (delimiter, group) == (",", ".") else {}
 
     def read(**keys):
-        (column,) = read_columns(open_source(DataFile(path=str(file), **keys), [], ["x"]), ["x"])
+        with collected():
+            (column,) = read_columns(open_source(DataFile(path=str(file), **keys), ["x"]), ["x"])
         return column.numbers().tolist()
 
     written = [float(f"{value:.{digits}f}") for value in values]
@@ -95,7 +97,7 @@ def test_numbers_are_read_as_written_or_refused(
 def test_ids_are_equal_only_if_they_are_spelled_alike(file, ids):
     ids = [text for text in ids if text not in ("", ".")] or ["1"]
     file.write_text("id,x\n" + "".join(f"{text},1\n" for text in ids))
-    (column,) = read_columns(open_source(DataFile(path=str(file)), [], ["id"]), ["id"], ["id"])
+    (column,) = read_columns(open_source(DataFile(path=str(file)), ["id"]), ["id"], ["id"])
     codes = column.ids()
     assert (codes[:, None] == codes).tolist() == [[a == b for a in ids] for b in ids]
 

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 from pgest.arrays import Floats
 from pgest.data import DataSummary
 from pgest.data.new_rows import profile_row
@@ -26,15 +28,15 @@ def user_targets(options: Inference, fit: FitRecord) -> list[Target]:
         for term in weights:
             if term not in terms:
                 raise _unknown(name, term, list(terms))
-        row = sum((w * terms[term] for term, w in weights.items()), 0 * targets[0].weights)
-        if not row.any() or not all(map(math.isfinite, weights.values())):
+        is_finite = all(map(math.isfinite, weights.values()))
+        if not is_finite or not np.any(row := sum(w * terms[term] for term, w in weights.items())):
             raise InputError(f"The contrast '{name}' is empty.", "Give a term a finite weight.")
-        found.append(Target(name, row, "derived"))
+        found.append(Target(name, np.asarray(row), "derived"))
     for name, values in options.profiles.items():
-        row = profile_row(summary, "modifiers", values)[None]
+        patient = profile_row(summary, "modifiers", values)[None]
         for one in comparisons:
             label = name if len(comparisons) == 1 else f"{name} [{one.arm} vs {one.against}]"
-            found.append(Target(label, one.weights(row, len(targets[0].weights))[0], "derived"))
+            found.append(Target(label, one.weights(patient, len(targets[0].weights))[0], "derived"))
     names = [target.name for target in (*targets, *found)]
     for target in found:
         if names.count(target.name) > 1:
