@@ -138,7 +138,11 @@ class Analysis:
     def _equations(self) -> System:
         if self._system is None:
             assert self._problem is not None
-            self._system = restore(self._problem, self.results.fit.state)
+            try:
+                self._system = restore(self._problem, self.results.fit.state)
+            except (KeyError, TypeError, AttributeError):
+                cause = "The state in fit.json is no longer as pgest wrote it."
+                raise InputError(cause, "Restore the file, or run `pgest fit` again.") from None
         return self._system
 
     def _read_again(self, data: Data) -> Problem:

@@ -34,11 +34,12 @@ def collected() -> Iterator[list[Caveat]]:
 
 
 @contextmanager
-def attempt() -> Iterator[None]:
-    """For a block that has a fallback: its warnings count only if it ends without an error."""
+def attempt(prefix: str = "") -> Iterator[None]:
+    """The block's warnings count only if it ends without an error. `prefix` begins each text."""
     with collected() as own:
         yield
-    _gathered.get().extend(own)
+    for code, text in own:
+        warn(code, prefix + text)
 
 
 def to_json(caveats: Iterable[Caveat]) -> dict[str, list[str]]:

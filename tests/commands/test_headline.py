@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from scipy.special import expit, logit
 
-from kit import command, fit, numerical_sandwich, ones_and, part
+from kit import SPEC as PANEL_SPEC
+from kit import command, fit, numerical_sandwich, ones_and, panel, part
 from literal import logistic
 
 SPEC = {"treatment": "a", "outcome": "y", "covariates": ["x"]}
@@ -67,3 +68,30 @@ def test_marginal_and_conditional_rate_ratios_are_the_same_way_up(frame, tmp_pat
     expected = [marginal, np.exp(blip.mean())]
     assert said(fitted, tmp_path, capfd, sentence) == pytest.approx(expected, abs=0.0051)
     assert min(expected) > 1.5
+
+
+@pytest.mark.parametrize(
+    ("method", "sentence"),
+    [
+        ("sandwich", "The selected model has x1, x2, x4, which no method run here can confirm."),
+        ("upos", "The effect was found to differ with x1, x2. The model also has x4, for which"),
+        ("onestep-full", "The effect was found to differ with x1, x2. The model also has x4, for"),
+    ],
+)
+def test_a_modifier_that_is_only_kept_is_not_said_to_be_found(tmp_path, capfd, method, sentence):
+    keys = {"keep": ["x4"], "criterion": "wald", "inference": {"methods": [method]}}
+    fit(PANEL_SPEC | keys, panel(1500, seed=1)).save(tmp_path)
+    assert command(capfd, "report", tmp_path).status == 0
+    assert sentence in " ".join((tmp_path / "report.html").read_text("utf-8").split())
+
+
+def test_a_rule_says_when_its_penalty_shrinks_a_modifier():
+    spec = PANEL_SPEC | {"model": "rule", "penalty": "lasso", "modifiers": ["x1"], "folds": 2}
+    whole = part(fit(spec, panel(), penalty="none"))["a:x1"]
+    seen = set()
+    for lambda_ in (0.001, 0.1):
+        fitted = fit(spec | {"lambda": lambda_}, panel())
+        is_said = any("shrinks x1 by over a quarter" in note for note in fitted.summary["notes"])
+        assert is_said == (0 < part(fitted)["a:x1"] < 0.75 * whole)
+        seen.add(is_said)
+    assert seen == {True, False}

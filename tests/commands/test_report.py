@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from kit import ROOT, SPEC, command, fit, panel, part
+from pgest.engine.record import FitRecord
 from pgest.report.curves import curves
 from pgest.report.layout import TextTable, pieces
 
@@ -80,7 +81,7 @@ def test_the_page_in_a_browser(folder, capfd, tmp_path):
 
 def test_a_curve_moves_a_column_with_its_transforms():
     fitted = fit(SPEC, panel(), covariates=["x1", "I(x1**2)"], penalty="none")
-    (curve,) = curves(fitted.summary)
+    (curve,) = curves(FitRecord.from_json(fitted.summary))
     main, linear, square = part(fitted)
     expected = main + linear * curve.x + square * curve.x**2
     assert curve.rows @ fitted.summary["effects"] == pytest.approx(expected)

@@ -43,6 +43,21 @@ def test_a_modifiers_own_drift_is_no_effect_modification(rng, tmp_path):
     pd.testing.assert_frame_equal(stored, fitted.inference["sandwich"])
 
 
+def test_a_drift_is_modelled_or_warned_of_before_it_passes_for_modification(rng):
+    v, x, noise = rng.integers(2, size=(600, 1)), *rng.standard_normal((2, 600, 5))
+    a = draw(0.4 * x, rng)
+    told = []
+    for drift in np.linspace(0, 0.4, 21):
+        y = 0.5 * a.cumsum(axis=1) + x + drift * v * np.arange(5) + noise
+        frame = long(a=a, x=x, y=y, v=v * np.ones_like(a))
+        fitted = fit(MSM | {"covariates": ["x"], "modifiers": ["v"]}, frame)
+        is_modelled = any("trend of its own" in note for note in fitted.summary["notes"])
+        told.append(2 * is_modelled + ("modifier-trend" in fitted.warning_codes))
+    assert told[-1] == 2
+    assert 1 in told
+    assert 3 not in told
+
+
 def test_a_drug_that_is_launched_during_a_study_is_not_credited_with_the_period(rng):
     times = rng.integers(6, size=(4000, 1)) + np.arange(4)
     x = rng.standard_normal(times.shape)

@@ -107,7 +107,6 @@ def test_a_contrast_adds_up_its_signed_and_repeated_terms(fitted):
         ({"a:x1": "a"}, "'a:x1' has the name of another row"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_contrast_that_says_nothing_or_is_ambiguous_is_refused(fitted, contrasts, words):
     with pytest.raises(pgest.InputError, match=words):
         fitted.infer(contrasts=contrasts)

@@ -1,5 +1,6 @@
 """Folders of format version 1, as the first release wrote them. Never write them again."""
 
+import json
 import shutil
 
 import numpy as np
@@ -44,3 +45,21 @@ def test_it_keeps_its_own_models_where_a_default_has_changed(name):
     spec = loaded.summary["spec"] | {"inference": {}}
     again = fit(spec | ({"horizon": 70} if "horizon" in spec else {}), folder / "data.csv")
     assert abs(part(again)["a"] / part(loaded)["a"] - 1) > 1e-3
+
+
+@pytest.mark.parametrize("model", ["snmm", "rule", "sparse-ipw"])
+def test_a_stored_spec_fits_again_with_no_idle_key(model):
+    folder = DATA / "format-1" / model
+    spec = json.loads((folder / "results" / "fit.json").read_text())["spec"]
+    assert "idle-key" not in pgest.fit(spec, folder / "data.csv", jobs=1).warning_codes
+
+
+@pytest.mark.parametrize(
+    "damage", [{"spec": None}, {"model": None}, {"effects": []}, {"state": None}, {"state": {}}]
+)
+def test_a_damaged_record_is_refused_in_words(tmp_path, damage):
+    shutil.copytree(DATA / "format-1" / "snmm", tmp_path, dirs_exist_ok=True)
+    file = tmp_path / "results" / "fit.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | damage))
+    with pytest.raises(pgest.InputError):
+        pgest.load(file.parent, jobs=1).infer(data=tmp_path / "data.csv")

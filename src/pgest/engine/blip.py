@@ -20,10 +20,14 @@ from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
 from pgest.engine.targets import as_ratios, blip_targets
 from pgest.engine.wording import schedule_notes, visit_effect_estimand
+from pgest.errors import some
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.fit import fit_nuisance
 from pgest.nuisance.two_arms import Nuisance, treated_when_available
+from pgest.numerics.penalties import Groups
 from pgest.spec.base import METHODS, PenalizedSpec
+
+SHRUNKEN = 0.75  # of a modifier's unpenalized size
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,27 @@ class EquationRecipe(BlipRecipe[S, BlipSolution]):
     def _system(self, problem: Problem[S], nuisance: Nuisance, theta: Floats, on: Bools) -> System:
         equation = self.equation(problem, nuisance)
         return Layout.of(problem).system(problem, equation, theta, on, self.linear)
+
+
+def modifier_names(problem: Problem, active: Bools) -> list[str]:
+    """The modifiers that have a column in `active` (p,)."""
+    design = problem.designs["modifiers"]
+    terms = np.unique(design.term_of_column[active[: len(design.columns)]])
+    return [design.terms[term] for term in terms if term >= 0]
+
+
+def shrinkage(problem: Problem, system: System) -> str:
+    """A sentence on the modifiers that a Newton step toward no penalty enlarges much, if any."""
+    terms = Layout.of(problem).terms
+    on = system.active & (terms >= 0)
+    unpenalized = system.theta + system.inverse_jacobian() @ system.score
+    size = Groups(terms[on]).size
+    shrunken = np.zeros_like(on)
+    shrunken[on] = size(system.theta[on]) < SHRUNKEN * size(unpenalized[on])
+    if not (names := some(modifier_names(problem, shrunken))):
+        return ""
+    bias = "which biases the estimates and their sandwich intervals"
+    return f"The penalty shrinks {names} by over a quarter, {bias}."
 
 
 def _modifier_sums(nuisance: Nuisance, block: Block) -> Floats:

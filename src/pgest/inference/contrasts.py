@@ -21,13 +21,14 @@ def user_targets(options: Inference, fit: FitRecord) -> list[Target]:
     """The `contrasts` and `profiles` of the options, as further rows."""
     targets, comparisons, summary = fit.targets, fit.comparisons, fit.data
     terms = {t.name: t.weights for t in targets if t.kind == "term" and t.scale == "identity"}
+    named = list(terms)
     terms |= _by_code(terms, summary)
     found = []
     for name, given in options.contrasts.items():
-        weights = _read(name, given, list(terms)) if isinstance(given, str) else given
+        weights = _read(name, given, list(terms), named) if isinstance(given, str) else given
         for term in weights:
             if term not in terms:
-                raise _unknown(name, term, list(terms))
+                raise _unknown(name, term, named)
         is_finite = all(map(math.isfinite, weights.values()))
         if not is_finite or not np.any(row := sum(w * terms[term] for term, w in weights.items())):
             raise InputError(f"The contrast '{name}' is empty.", "Give a term a finite weight.")
@@ -61,7 +62,7 @@ def _by_code(terms: Mapping[str, Floats], summary: DataSummary) -> dict[str, Flo
     return {name: weights for name, weights in coded.items() if name not in terms}
 
 
-def _read(name: str, text: str, terms: list[str]) -> Mapping[str, float]:
+def _read(name: str, text: str, terms: list[str], named: list[str]) -> Mapping[str, float]:
     """'a + 2*a:x' as weights. Names may hold any character, so known ones are matched whole."""
     names = "|".join(re.escape(term) for term in sorted(terms, key=len, reverse=True))
     part = re.compile(rf"\s*([+-]?)\s*(?:({NUMBER})\s*\*\s*)?({names})\s*(?=[+-]|$)")
@@ -69,7 +70,7 @@ def _read(name: str, text: str, terms: list[str]) -> Mapping[str, float]:
     position = 0
     while position < len(text):
         if not (match := part.match(text, position)):
-            raise _unknown(name, text[position:].strip(" +-"), terms)
+            raise _unknown(name, text[position:].strip(" +-"), named)
         sign, number, term = match.groups()
         weights[term] = weights.get(term, 0) + float(sign + (number or "1"))
         position = match.end()

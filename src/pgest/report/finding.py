@@ -10,6 +10,7 @@ from pgest.report.layout import number, p_equals, percent
 from pgest.results.contents import Results
 
 SLOPES_SAID = 3
+IGNORE_SELECTION = ("sandwich", "bootstrap")
 
 
 def finding(results: Results) -> list[str]:
@@ -29,16 +30,16 @@ def finding(results: Results) -> list[str]:
         for one, name in zip(fit.comparisons, averages, strict=True)
     ]
     sentences += _which_average(fit, rows)
-    sentences += _modification(fit, rows, inference)
+    sentences += _modification(results, rows)
     if test := inference.get("joint_test"):
         sentences.append(
             f"A joint test of no effect modification gives {p_equals(test['p_value'])}."
         )
     sentences += fit.wording.findings
     if method == "sandwich" and fit.lambda_:
-        sentences.append("The intervals are by sandwich, and ignore selection.")
+        sentences.append("The terms' intervals are by sandwich, and ignore selection.")
     elif method:
-        sentences.append(f"The intervals are by {method}.")
+        sentences.append(f"The terms' intervals are by {method}.")
     return sentences
 
 
@@ -105,7 +106,8 @@ def _cause(fit: FitRecord, comparison: Comparison) -> str:
     return fit.wording.cause or arms
 
 
-def _modification(fit: FitRecord, rows: dict[str, Json], inference: Json) -> list[str]:
+def _modification(results: Results, rows: dict[str, Json]) -> list[str]:
+    fit = results.fit
     slopes = [t for t in fit.targets if t.modifier]
     if not slopes:
         return []
@@ -121,7 +123,7 @@ def _modification(fit: FitRecord, rows: dict[str, Json], inference: Json) -> lis
     if not fit.lambda_:
         sentences = [f"The effect is allowed to differ with {some(fit.selected)}."]
     else:
-        sentences = _selected(fit, slopes, rows, inference)
+        sentences = _selected(results, slopes)
     prefix = f"{fit.data.treatment.column}:"
     simple = [t for t in slopes if t.selected and t.name == f"{prefix}{t.modifier}"]
     if len(simple) == len(fit.selected) <= SLOPES_SAID and not fit.wording.after:
@@ -131,15 +133,18 @@ def _modification(fit: FitRecord, rows: dict[str, Json], inference: Json) -> lis
     return sentences
 
 
-def _selected(
-    fit: FitRecord, slopes: list[Target], rows: dict[str, Json], inference: Json
-) -> list[str]:
+def _selected(results: Results, slopes: list[Target]) -> list[str]:
     """A modifier is said to be found only if a method that allows for selection bears it out."""
-    found = fit.selected
-    if str(inference.get("method")).startswith(("onestep", "simultaneous")):
-        adjusted = ((t.modifier, rows[t.name].get("p_adjusted")) for t in slopes)
-        clear = {name for name, p in adjusted if p is not None and p < 1 - inference["level"]}
-        found = [name for name in found if name in clear]
+    fit = results.fit
+    valid = [one for name, one in results.inference.items() if name not in IGNORE_SELECTION]
+    if not valid:
+        return [
+            f"The selected model has {some(fit.selected)}, which no method run here can confirm."
+        ]
+    clear = {row["term"] for one in valid for row in one["terms"] if _is_clear(row, one["level"])}
+    found = [
+        name for name in fit.selected if any(t.name in clear for t in slopes if t.modifier == name)
+    ]
     sentences = [f"The effect was found to differ with {some(found)}."] if found else []
     if others := [name for name in fit.selected if name not in found]:
         sentences.append(
@@ -148,3 +153,10 @@ def _selected(
             else f"The model has {some(others)}, but the evidence that the effect differs is weak."
         )
     return sentences
+
+
+def _is_clear(row: Json, level: float) -> bool:
+    """By its adjusted p-value, or for `upos`, which has none, by its joint interval."""
+    if row["p_adjusted"] is not None:
+        return bool(row["p_adjusted"] < 1 - level)
+    return row["lower"] is not None and not row["lower"] <= 0 <= row["upper"]

@@ -13,6 +13,7 @@ from pgest.engine.record import FIRST_RELEASE, FORMAT_VERSION, FitRecord
 from pgest.errors import InputError
 from pgest.results.folder import read_files, write_files
 from pgest.results.formats import csv_bytes, json_bytes, read_csv
+from pgest.terms.design import Design
 
 TABLES = ("coefficients", "path", "path-coefficients")
 LEADING_ORDER = (
@@ -55,9 +56,10 @@ class Results:
             )
         try:
             record = FitRecord.from_json(fit)
+            _ = record.wording, [Design.from_json(one) for one in record.data.designs.values()]
         except KeyError as key:
             raise _damaged(folder, "fit.json", f"it has no {key}") from None
-        except TypeError:
+        except (TypeError, IndexError, AttributeError):
             raise _damaged(folder, "fit.json", "it is no longer as pgest wrote it") from None
         tables = {name: _table(folder, f"{name}.csv", files) for name in TABLES}
         names = sorted(n for n in files if n.startswith("inference-") and n.endswith(".json"))

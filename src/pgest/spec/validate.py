@@ -11,6 +11,7 @@ from pgest.spec.base import Spec
 
 M = TypeVar("M", bound=BaseModel)
 MOST_FAULTS = 5
+ONLY_STORED_SPECS_SET = {"availability", "censoring", "weights", "keep", "goal", "output"}
 
 
 def validate(cls: type[M], document: Any, where: str) -> M:
@@ -90,7 +91,7 @@ def _was_chosen(spec: Spec, key: str) -> bool:
     name = next((name for name, field in fields.items() if last in (name, field.alias)), None)
     if name is None:
         return False
-    if spec.model_fields_set == set(type(spec).model_fields):
+    if spec.model_fields_set >= ONLY_STORED_SPECS_SET:
         usual = spec.implied_keys().get(key, fields[name].default)
         return bool(getattr(section, name) != usual)
     return name in section.model_fields_set

@@ -26,7 +26,6 @@ FORM_NAMES = {
     "current": "the current treatment",
     "ever": "having ever been treated",
 }
-WORTH_ADDING = 0.05
 
 
 def diagnose(problem: Problem[MsmSpec], weighting: Weighting) -> Json:
@@ -135,8 +134,16 @@ def with_own_trends(
         return wider if added else equations
     tested = np.arange(len(theta) + added) >= len(theta)
     p_value = added_terms_p(sample, wider, theta, tested, equations.family == "gaussian")
-    # Too few subjects to test them are too few to fit them.
-    return wider if p_value is not None and p_value < WORTH_ADDING else equations
+    if p_value is None:  # too few subjects to test them are too few to fit them
+        return equations
+    # Trends that chance brings in pull the estimate far off, so weak evidence only warns.
+    if MISFIT <= p_value < FITS:
+        warn(
+            "modifier-trend",
+            f"The groups of {some(names)} may drift apart over time (p = {p_value:.2g}), which "
+            "would look like effect modification. Compare with modifier_trends: true.",
+        )
+    return wider if p_value < MISFIT else equations
 
 
 def _periods(block: Block) -> dict[int, int]:

@@ -32,11 +32,13 @@ def note(spec: RuleSpec) -> str:
     if spec.exposure_weights == "equal":
         return (
             f"Rows count equally, whatever their {spec.exposure} (exposure_weights: equal). That "
-            "allows follow-up to depend on treatment, but not to be ended by the events."
+            "allows follow-up to depend on treatment, but not to be ended by the events. A "
+            "policy's rate is the mean of the subjects' own rates."
         )
     return (
         f"Rows count in proportion to {spec.exposure} (exposure_weights: time). If follow-up "
-        "depends on treatment, the estimate rests on the outcome model."
+        "depends on treatment, the estimate rests on the outcome model. A policy's rate is "
+        "events over person-time."
     )
 
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.caveats import warn
+from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
 from pgest.engine import diagnostics
-from pgest.engine.blip import BlipRecipe
+from pgest.engine.blip import BlipRecipe, shrinkage
 from pgest.engine.layout import Layout
 from pgest.engine.population import Augmentation, Predictions, augmented, population_effects
 from pgest.engine.recipe import Checks, Estimate
@@ -22,7 +22,7 @@ from pgest.models.rule import exposure
 from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
 from pgest.models.rule.select import RuleSolution, select
 from pgest.models.rule.setup import Setup, rule_nuisance, treatment_model
-from pgest.models.rule.value import cross_fitted_value, value_title
+from pgest.models.rule.value import cross_fitted_value
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.two_arms import Nuisance
 from pgest.spec.rule import RuleSpec
@@ -74,12 +74,15 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
     def check(self, solution: RuleSolution) -> Checks:
         setup = solution.setup
         problem = setup.problem
-        checks = Checks(_diagnose(setup), notes=schedule_notes(problem, solution.nuisance))
+        notes = schedule_notes(problem, solution.nuisance)
+        checks = Checks(_diagnose(setup), notes=notes)
         predict = partial(_predictions, setup.equations, setup.of_all_rows)
         family, should_agree = problem.spec.family, problem.spec.estimand == "overlap"
         try:
             population = population_effects(solution.system, predict, family, should_agree)
             checks = replace(checks, population=population)
+            if said := shrinkage(problem, solution.system):
+                notes.append(f"{said} It moves the rule too. A finer grid of λ may shrink less.")
         except EstimationError as error:
             warn("no-population-effect", f"The {POPULATION_EFFECT} is not given. {error.cause}")
         try:
@@ -87,7 +90,9 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
         except EstimationError as error:
             warn("no-value", f"The rule's value is not given. Without one fold: {error.cause}")
             return checks
-        return replace(checks, details={"value": value}, tables={value_title(problem.spec): value})
+        what = "rate" if problem.spec.exposure else "mean"
+        title = f"The {what} of {problem.spec.outcome} under each policy, cross-fitted"
+        return replace(checks, details={"value": value}, tables={title: value})
 
     def system(
         self, problem: Problem[RuleSpec], state: Json, theta: Floats, active: Bools
@@ -150,7 +155,9 @@ def _diagnose(setup: Setup) -> Json:
         weights = base * np.abs(rows.a - rows.propensity)
     usual = diagnostics.treated_share(problem)
     sums = diagnostics.WeightSums.of(rows.h, rows.a, rows.propensity, base, weights, usual)
-    found = diagnostics.judge_weights(problem, setup.equations.nuisance, sums)
+    is_part = problem.spec.models_treatment_without_event and rows.nuisance.propensity
+    with attempt(f"Among those with {problem.spec.outcome} = {rows.given}: " if is_part else ""):
+        found = diagnostics.judge_weights(problem, setup.equations.nuisance, sums)
     support = diagnostics.support_sums(rows.b, rows.a, rows.base)
     found |= diagnostics.modifier_rows(support, problem.designs["modifiers"].columns)
     found |= check_nuisance(problem, setup.equations.nuisance)

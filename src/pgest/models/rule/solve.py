@@ -15,7 +15,7 @@ from pgest.numerics.roots import find_root
 from pgest.terms.design import Design
 
 WHERE = "the outcome model"
-REMEDY = "Remove or merge such terms in covariates, modifiers and keep, or use a penalty."
+REMEDY = "Remove or merge such terms in covariates, modifiers and keep, or penalize them."
 ROUNDS = 200
 TOLERANCE = 1e-8
 SLIVER = 1e-4

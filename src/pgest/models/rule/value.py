@@ -54,16 +54,6 @@ class Scores(NamedTuple):
     treated: Floats  # (n,), the weights of the rows that the rule treats
 
 
-def value_title(spec: RuleSpec) -> str:
-    if not spec.exposure:
-        what = f"The mean of {spec.outcome}"
-    elif spec.exposure_weights == "equal":
-        what = f"The mean of subjects' own rates of {spec.outcome}"
-    else:
-        what = f"The rate of {spec.outcome}, as events over person-time,"
-    return f"{what} under each policy, cross-fitted"
-
-
 def cross_fitted_value(problem: Problem[RuleSpec]) -> Columns:
     """The table of POLICIES, with their intervals."""
     # Under the same seed, a cross-validation within a fold would find that very fold empty.

@@ -9,11 +9,12 @@ from pgest.arrays import Columns, Floats, Ints, Json
 from pgest.caveats import collected, warn
 from pgest.data import Block
 from pgest.engine import diagnostics
+from pgest.engine.blip import modifier_names
 from pgest.engine.system import System
 from pgest.engine.targets import AVERAGE_EFFECT
 from pgest.errors import EstimationError, PgestError, some
 from pgest.models.snmm.equation import SnmmEquations
-from pgest.models.snmm.select import modifier_names, select
+from pgest.models.snmm.select import select
 from pgest.models.snmm.setup import ADVICE_CHUNKS, Setup
 from pgest.numerics.correlation import CORRELATIONS
 from pgest.numerics.distributions import chi_square_p
@@ -137,7 +138,7 @@ def _assess(given: Setup, chosen: System, name: str) -> Json:
     other = given.problem.with_keys(correlation=name, occasion_variances=variances)
     try:
         setup = Setup.of(other, given.nuisance)
-        selected = modifier_names(setup, select(setup, False).system.active)
+        selected = modifier_names(setup.problem, select(setup, False).system.active)
         system = setup.system(setup.refit(chosen.active), chosen.active)
         bread = system.inverse_jacobian()[np.flatnonzero(chosen.active[: setup.layout.k])]
         covariance = system.sums(leverage=True).covariance(bread, "stacked")

@@ -10,20 +10,17 @@ from pgest.caveats import attempt, warn
 from pgest.data import Problem
 from pgest.data.sample import add
 from pgest.engine import wald
-from pgest.engine.blip import BlipSolution
+from pgest.engine.blip import BlipSolution, modifier_names, shrinkage
 from pgest.engine.selection import Choice, Selection, failed_fold, split
-from pgest.engine.system import System
 from pgest.errors import EstimationError, some
 from pgest.models.snmm.path import GramSolver, SnmmPath
-from pgest.models.snmm.products import CrossProducts, gather, solve_among
+from pgest.models.snmm.products import CrossProducts, gather
 from pgest.models.snmm.setup import ADVICE_CHUNKS, SIMPLER_CORRELATION, Setup, find_start
 from pgest.nuisance.two_arms import Nuisance
-from pgest.numerics.penalties import Groups
 from pgest.runtime.progress import track
 from pgest.spec.snmm import SnmmSpec
 
 MATERIAL = 0.05  # of the residual standard deviation
-SHRUNKEN = 0.75  # of a modifier's unpenalized size
 
 
 @dataclass(frozen=True)
@@ -95,8 +92,9 @@ def select(setup: Setup, advise: bool) -> SnmmSolution:
         system = replace(system, ridge=solver.ridge_matrix(path.ridge[choice.best]))
         path.warn_at_end(spec, choice.best, candidate)
         _warn_of_small_units(setup, path.theta[choice.best], path.dropped[choice.best])
-        if advise:
-            _warn_of_shrinkage(setup, system)
+        # A shrunken term costs DRIC less than a whole one, so it may be selected and yet far off.
+        if advise and (said := shrinkage(setup.problem, system)):
+            warn("shrinkage", f"{said} Report a one-step method's, or set criterion: wald.")
     advice = None
     if advise and spec.criterion == "dric":
         advice = _compare_with_wald(setup, path, eligible, system.active)
@@ -137,12 +135,6 @@ def _by_wald(setup: Setup, path: SnmmPath, eligible: Bools, chunks: int | None =
     full = setup.system(theta, np.ones(len(theta), dtype=bool), residuals_at)
     criterion = wald.wald_criterion(full, setup.layout.penalized, chunks)
     return wald.choose_by_wald(criterion, path, eligible, setup.layout.terms)
-
-
-def modifier_names(setup: Setup, active: Bools) -> list[str]:
-    """The terms that have a column in `active` (p,)."""
-    design = setup.problem.designs["modifiers"]
-    return [design.terms[t] for t in np.unique(design.term_of_column[active[: setup.layout.k]])[1:]]
 
 
 def _keep_everything(setup: Setup) -> SnmmSolution:
@@ -200,22 +192,6 @@ def _warn_of_small_units(setup: Setup, theta: Floats, dropped: Floats) -> None:
         )
 
 
-def _warn_of_shrinkage(setup: Setup, system: System) -> None:
-    """A shrunken term costs DRIC less than a whole one, so it may be selected and yet far off."""
-    on = system.active & setup.layout.penalized
-    step = solve_among(np.column_stack([system.jacobian, system.score]), system.active)
-    groups, theta = Groups(setup.layout.terms[on]), system.theta[on]
-    shrunken = np.zeros_like(on)
-    shrunken[on] = groups.size(theta) < SHRUNKEN * groups.size(theta + step[on])
-    shrunken[0] = True
-    if names := modifier_names(setup, shrunken):
-        warn(
-            "shrinkage",
-            f"The penalty shrinks {some(names)} by over a quarter, which biases the estimates and "
-            "their sandwich intervals. Report a one-step method's, or set criterion: wald.",
-        )
-
-
 def _compare_with_wald(
     setup: Setup, path: SnmmPath, eligible: Bools, active: Bools
 ) -> list[str] | None:
@@ -227,7 +203,7 @@ def _compare_with_wald(
     except EstimationError:
         return None  # wald is not available on these data, so it has no other choice to offer
     assert other is not None
-    ours, theirs = modifier_names(setup, active), modifier_names(setup, other)
+    ours, theirs = modifier_names(setup.problem, active), modifier_names(setup.problem, other)
     changes = {
         "add": [name for name in theirs if name not in ours],
         "drop": [name for name in ours if name not in theirs],

@@ -6,7 +6,7 @@ import numpy as np
 
 from pgest import limits
 from pgest.arrays import Json
-from pgest.caveats import collected, warn
+from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.screen import require_events
@@ -121,8 +121,6 @@ def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows) -> Json:
     arms = list(zip(sample.arms, rows.t.T, rows.e.T, strict=True))
     for arm, t, e in arms[1:] if len(arms) == 2 else arms:
         sums = diagnostics.WeightSums.of(z, t, e, w, w / np.where(t > 0, e, 1 - e), t.mean())
-        with collected() as own:
+        with attempt(f"For '{arm}' against the rest: "):
             found[arm] = sums.judge(sample.designs["covariates"].columns, 1.0)
-        for code, text in own:
-            warn(code, f"For '{arm}' against the rest: {text}")
     return found[sample.arms[1]] if len(found) == 1 else {"by_arm": found}
