@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 
 from pgest.engine.blip import EquationRecipe
+from pgest.methods import METHODS
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.sandwich import RowEquations
-from pgest.spec.base import METHODS, PenalizedSpec
+from pgest.spec.base import PenalizedSpec
 
 
 class WolsSpec(PenalizedSpec):

@@ -179,12 +179,8 @@ def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
     with caveats.collected() as warnings:
         problem = read_problem(spec, data, resources)
-    return {
-        "title": find_recipe(spec).title(spec),
-        "spec": spec_with_defaults(problem.spec),
-        "data": problem.summary,
-        **caveats.to_json(warnings),
-    }
+    found = {"title": find_recipe(spec).title(spec), "spec": spec_with_defaults(problem.spec)}
+    return found | {"data": problem.summary} | caveats.to_json(warnings)
 
 
 def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem:

@@ -53,3 +53,15 @@ def running_sums(values: Floats, starts: Ints) -> Floats:
 def count_subjects(rows: Bools, starts: Ints) -> int:
     """How many subjects have any of the marked rows (N,)."""
     return int(np.logical_or.reduceat(rows, starts[:-1]).sum())
+
+
+def take_rows(values: Floats, rows: Ints) -> Floats:
+    """`values[rows]`, but fast on a column-major matrix, and column-major itself."""
+    return np.take(values.T, rows, axis=1).T
+
+
+def members(labels: Ints) -> list[tuple[int, Ints]]:
+    """Each distinct label with the positions that have it."""
+    order = np.argsort(labels, kind="stable")
+    distinct, first = np.unique(labels[order], return_index=True)
+    return list(zip(distinct.tolist(), np.split(order, first[1:]), strict=False))

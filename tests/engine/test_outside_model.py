@@ -11,7 +11,7 @@ from scipy.special import expit
 import outside_model
 import pgest
 from kit import SPEC, by_subject, command, fit, numerical_sandwich, ones_and, panel, part, table
-from pgest.spec.base import METHODS
+from pgest.methods import METHODS
 from pgest.spec.load import SPECS
 
 FRAME = panel(400)

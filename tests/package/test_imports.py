@@ -4,12 +4,11 @@ import ast
 
 import pgest
 from kit import ROOT
-from pgest.cli import options
 from pgest.inference import run
-from pgest.spec import base
+from pgest.methods import METHODS
 
 LAYERS = """
-errors caveats arrays limits text runtime subjects
+errors caveats arrays limits methods text runtime subjects
 terms spec data numerics nuisance engine models inference results analysis prediction starter api
 report simulation cli __init__ __main__
 """
@@ -48,4 +47,4 @@ def test_the_public_names():
 
 
 def test_the_lists_of_inference_methods_agree():
-    assert options.METHODS == base.METHODS == tuple(run.METHODS)
+    assert tuple(run.METHODS) == METHODS

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kit import DATA, PANEL, fit
-from pgest.spec.base import METHODS
+from pgest.methods import METHODS
 
 FRAME = pd.read_csv(DATA / "sim_balanced.csv")
 SPEC = PANEL | {

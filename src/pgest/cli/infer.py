@@ -7,13 +7,14 @@ from typer import Option
 from pgest.cli import options
 from pgest.cli.terminal import terminal
 from pgest.errors import InputError
+from pgest.methods import METHODS
 
 
 def _text(flag: str, metavar: str, about: str) -> Any:
     return Option(flag, metavar=metavar, help=about)
 
 
-METHOD = f"{', '.join(options.METHODS)}. Repeats. By default, the spec's."
+METHOD = f"{', '.join(METHODS)}. Repeats. By default, the spec's."
 CONTRAST = "An extra row, as in 'older=a + 10*a:age'. Repeats."
 PROFILE = "An extra row for the effect in a patient, as in 'cancer=1,age=70'. Repeats."
 

@@ -4,17 +4,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from pgest.methods import METHODS
+
 DEFAULT_FOLDER = "pgest-results"
-# Spelled out here, so that help and completion need not import the spec.
-METHODS = (
-    "sandwich",
-    "upos",
-    "onestep-full",
-    "onestep-lasso",
-    "onestep-dantzig",
-    "simultaneous",
-    "bootstrap",
-)
 
 
 def method_option(about: str) -> Any:

@@ -13,19 +13,19 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Json
 from pgest.data import Block, Problem
 from pgest.engine import diagnostics, wald
-from pgest.engine.layout import Layout
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
 from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
-from pgest.engine.targets import as_ratios, blip_targets
+from pgest.engine.targets import Layout, as_ratios, blip_targets
 from pgest.engine.wording import schedule_notes, visit_effect_estimand
 from pgest.errors import some
+from pgest.methods import METHODS
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.fit import fit_nuisance
 from pgest.nuisance.two_arms import Nuisance, treated_when_available
 from pgest.numerics.penalties import Groups
-from pgest.spec.base import METHODS, PenalizedSpec
+from pgest.spec.base import PenalizedSpec
 
 SHRUNKEN = 0.75  # of a modifier's unpenalized size
 

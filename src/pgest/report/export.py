@@ -36,11 +36,8 @@ def latex(tables: Sequence[TextTable]) -> str:
         header, *rows = (
             " & ".join(map(_latex, row)) + r" \\" for row in (table.header, *table.rows)
         )
-        lines += [
-            "",
-            rf"\begin{{longtable}}{{{columns}}}",
-            rf"\caption{{{_latex(table.title)}}} \\",
-        ]
+        lines += ["", rf"\begin{{longtable}}{{{columns}}}"]
+        lines.append(rf"\caption{{{_latex(table.title)}}} \\")
         lines += [r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{longtable}"]
     return "\n".join([*lines, ""])
 

@@ -82,11 +82,8 @@ def _files(
         record=yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True),
     )
     tables = [block for block in blocks if isinstance(block, TextTable)]
-    texts = {
-        "report.html": page,
-        "tables.md": export.markdown(tables),
-        "tables.tex": export.latex(tables),
-    }
+    texts = {"tables.md": export.markdown(tables), "tables.tex": export.latex(tables)}
+    texts["report.html"] = page
     files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
     for picture in (block for block in blocks if isinstance(block, Picture)):
         files |= {

@@ -84,13 +84,9 @@ def _score_method(analysis: Analysis, data: Simulated, options: Json) -> Json:
         metrics["power"] = fmean(not row["lower"] <= 0 <= row["upper"] for row in real)
     if result["joint_test"]:
         metrics["joint_test_rejects"] = float(result["joint_test"]["p_value"] < 1 - result["level"])
-    terms = {
-        row["term"]: {
-            "error": LINKS[row["scale"]](row["estimate"]) - LINKS[row["scale"]](truth[row["term"]]),
-            "covers": float(covers[row["term"]]),
-            "se": row["std_error"],
-        }
-        for row in rows
-        if row["term"] in data.truth
-    }
+    terms = {}
+    for row in (row for row in rows if row["term"] in data.truth):
+        name, link = row["term"], LINKS[row["scale"]]
+        miss = link(row["estimate"]) - link(truth[name])
+        terms[name] = {"error": miss, "covers": float(covers[name]), "se": row["std_error"]}
     return {"metrics": metrics, "terms": terms}

@@ -1,11 +1,12 @@
 """The keys that every model's spec has. Each model's own keys are in a subclass."""
 
 from itertools import chain
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from pgest import limits
+from pgest.methods import Method
 
 
 def _as_list(value: Any) -> Any:
@@ -119,16 +120,6 @@ Lambdas = Annotated[
     Field(min_length=1, max_length=limits.GRID_SIZE),
     one_or_more(float),
 ]
-Method = Literal[
-    "sandwich",
-    "upos",
-    "onestep-full",
-    "onestep-lasso",
-    "onestep-dantzig",
-    "simultaneous",
-    "bootstrap",
-]
-METHODS: tuple[str, ...] = get_args(Method)
 METHOD_ALIASES = {"naive": "sandwich", "uposi": "upos", "onestep": "onestep-dantzig"}
 _Named = Method | Literal["naive", "uposi", "onestep"]
 

@@ -37,12 +37,8 @@ def count_label_rows(body: Sequence[Sequence[str]]) -> int:
     """How many first rows have words over every column of numbers, as a row of units does."""
     number = re.compile(numerals.ANY)
     columns = [[cell.strip() for cell in column] for column in zip(*body, strict=False)]
-    numeric = [
-        column
-        for column in columns
-        if (rest := set(column[MOST_LABEL_ROWS:]).difference(MISSING))
-        and all(map(number.fullmatch, rest))
-    ]
+    bodies = ((column, set(column[MOST_LABEL_ROWS:]).difference(MISSING)) for column in columns)
+    numeric = [column for column, rest in bodies if rest and all(map(number.fullmatch, rest))]
     for row in range(MOST_LABEL_ROWS):
         cells = [column[row] for column in numeric if column[row] not in MISSING]
         if len(set(cells)) < 2 or any(map(number.fullmatch, cells)):

@@ -83,11 +83,8 @@ class ParquetSource(Source):
         if self._root.is_file():
             return [self._root]
         every = _visible_files(self._root, not self.first_release)
-        found = [
-            path
-            for path in every
-            if path.suffix.lower() in SUFFIXES or (not self.first_release and _is_parquet(path))
-        ]
+        sniffs = not self.first_release
+        found = [p for p in every if p.suffix.lower() in SUFFIXES or (sniffs and _is_parquet(p))]
         kept = set(found)
         if found and (others := [path.name for path in every if path not in kept]):
             warn(

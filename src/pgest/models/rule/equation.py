@@ -13,7 +13,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.data import Block, Problem
-from pgest.engine.layout import Layout
+from pgest.engine.targets import Layout
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
 from pgest.numerics.linalg import side_by_side

@@ -7,7 +7,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
 from pgest.data import Problem
-from pgest.engine.layout import Layout
+from pgest.engine.targets import Layout
 from pgest.errors import some
 from pgest.models.rule.equation import RuleRows
 from pgest.models.rule.solve import RootFinder

@@ -10,12 +10,11 @@ from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.blip import BlipRecipe, shrinkage
-from pgest.engine.layout import Layout
 from pgest.engine.population import Augmentation, Predictions, augmented, population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
 from pgest.engine.system import System
-from pgest.engine.targets import POPULATION_EFFECT
+from pgest.engine.targets import POPULATION_EFFECT, Layout
 from pgest.engine.wording import Wording, schedule_notes
 from pgest.errors import EstimationError
 from pgest.models.rule import exposure

@@ -8,8 +8,8 @@ import numpy as np
 from pgest.arrays import Bools, Floats
 from pgest.caveats import warn
 from pgest.data import Block, Problem
-from pgest.engine.layout import Layout
 from pgest.engine.screen import require_events
+from pgest.engine.targets import Layout
 from pgest.errors import EstimationError
 from pgest.models.rule.equation import RuleEquations, RuleRows
 from pgest.models.rule.exposure import choose_weights

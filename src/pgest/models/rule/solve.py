@@ -6,7 +6,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.caveats import warn
-from pgest.engine.layout import Layout
+from pgest.engine.targets import Layout
 from pgest.errors import EstimationError, some
 from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
 from pgest.numerics.glm import Curvature, NoMaximumError, curvature, maximize

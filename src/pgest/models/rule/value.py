@@ -126,12 +126,8 @@ def score_fold(training: Problem[RuleSpec], held: Block) -> Scores:
         columns = [rule, treated, untreated, doubt * (treated - untreated)]
         return subject_sums(np.column_stack(columns), held.starts)
 
-    return Scores(
-        by_policy(outcomes),
-        by_policy(sizes),
-        subject_sums(weights, held.starts),
-        subject_sums(weights * treats, held.starts),
-    )
+    total, treated = (subject_sums(w, held.starts) for w in (weights, weights * treats))
+    return Scores(by_policy(outcomes), by_policy(sizes), total, treated)
 
 
 def _weights(setup: Setup, rows: RuleRows) -> tuple[Floats, Floats]:

@@ -100,13 +100,9 @@ class SnmmEquations:
             slope = rows.slope() * rows.weights * residual
             cross = np.zeros((len(theta), fitted.x.shape[1]))
             cross[: len(self.blip)] = (rows.b * slope[:, None]).T @ fitted.x
-        return RowEquations(
-            rows.starts,
-            instrument,
-            residual,
-            lambda: weigh(side_by_side((rows.a, rows.b), (1.0, rows.h))),
-            rows.nuisance.terms(instrument, residual, cross),
-        )
+        terms = rows.nuisance.terms(instrument, residual, cross)
+        x = partial(side_by_side, (rows.a, rows.b), (1.0, rows.h))
+        return RowEquations(rows.starts, instrument, residual, lambda: weigh(x()), terms)
 
     def weigh(self, rows: SnmmRows, values: Floats) -> Floats:
         """V⁻¹ times each subject's rows of `values` (N, c)."""

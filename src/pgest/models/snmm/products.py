@@ -12,9 +12,9 @@ from pgest.arrays import Bools, Floats, Ints
 from pgest.data import Block, Sample
 from pgest.models.snmm.equation import SnmmRows
 from pgest.nuisance.two_arms import Nuisance
-from pgest.numerics.correlation.base import Correlation, Products, take_rows
+from pgest.numerics.correlation.base import Correlation, Products
 from pgest.numerics.linalg import side_by_side, solve_each
-from pgest.subjects import subject_sums, to_rows
+from pgest.subjects import subject_sums, take_rows, to_rows
 
 REFIT_STEPS = 500
 
@@ -226,12 +226,9 @@ class CrossProducts:
         """The same equations in φ, where θ = basis·φ for `basis` (p, p)."""
         both = np.eye(len(basis) + 1)
         both[:-1, :-1] = basis
-        return replace(
-            self,
-            weighting=basis.T @ self.weighting @ both,
-            moments=both.T @ self.moments @ both,
-            loss_gram=both.T @ self.loss_gram @ both,
-        )
+        moments, loss = (both.T @ form @ both for form in (self.moments, self.loss_gram))
+        weighting = basis.T @ self.weighting @ both
+        return replace(self, weighting=weighting, moments=moments, loss_gram=loss)
 
 
 def solve_among(system: Floats, active: Bools) -> Floats:

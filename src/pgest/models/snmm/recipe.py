@@ -8,21 +8,20 @@ from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Problem
 from pgest.engine.blip import BlipRecipe
-from pgest.engine.layout import Layout
 from pgest.engine.population import population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
 from pgest.engine.system import System
-from pgest.engine.targets import PopulationEffect
+from pgest.engine.targets import Layout, PopulationEffect
 from pgest.engine.wording import Wording, penalty_name, schedule_notes
 from pgest.errors import EstimationError
+from pgest.methods import METHODS
 from pgest.models.snmm import checks
 from pgest.models.snmm.equation import SnmmEquations
 from pgest.models.snmm.select import SnmmSolution, select_with_fallback
 from pgest.models.snmm.setup import snmm_system, working_correlation
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.two_arms import Nuisance
-from pgest.spec.base import METHODS
 from pgest.spec.snmm import SnmmSpec
 
 SOURCE = (

@@ -10,8 +10,8 @@ import numpy as np
 from pgest import limits
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data import Block, Problem
-from pgest.engine.layout import Layout
 from pgest.engine.system import System
+from pgest.engine.targets import Layout
 from pgest.errors import EstimationError, InputError
 from pgest.models.snmm.equation import SnmmEquations
 from pgest.models.snmm.products import CrossProducts, GramRows, gather, solve_among
@@ -92,14 +92,9 @@ class Setup:
         """The equations at θ, with V estimated there or at `residuals_at`."""
         at = (theta if residuals_at is None else residuals_at)[None]
         sigma2, alpha = self.products.covariance(at)
-        equations = SnmmEquations(
-            self.nuisance,
-            self.layout.blip,
-            self.products.correlation,
-            float(sigma2[0]),
-            alpha[0],
-            self.problem.spec.estimand == "population",
-        )
+        population = self.problem.spec.estimand == "population"
+        covariance = (self.products.correlation, float(sigma2[0]), alpha[0])
+        equations = SnmmEquations(self.nuisance, self.layout.blip, *covariance, population)
         both = self.problem.sample.n_subjects * self.products.augmented(at)[0]
         shifted = theta + self.origin * (np.arange(len(theta)) == self.layout.k)
         system = snmm_system(self.problem, equations, shifted, active)

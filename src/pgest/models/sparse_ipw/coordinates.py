@@ -13,7 +13,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.data import DataSummary, Problem
-from pgest.engine.layout import candidate_terms
+from pgest.engine.targets import candidate_terms
 from pgest.errors import InputError, some
 from pgest.spec.sparse_ipw import SparseIpwSpec
 

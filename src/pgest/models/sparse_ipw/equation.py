@@ -151,13 +151,9 @@ class ArmRows:
             weighted = (self.base * self.inverse * (self.y - centre)) @ self.equations.mix
             shrink = np.tile(slope_ridge(models.ridge, z.shape[1]), self.t.shape[1] - 1)
             information = glm.multinomial_curvature(z, self.t, w, models.alpha).information
-            parts.append(
-                NuisanceTerms(
-                    slopes * w[:, None] - shrink * models.alpha,
-                    information + n * np.diag(shrink),
-                    -glm.by_arm(weighted, self.x).T @ slopes,
-                )
-            )
+            scores = slopes * w[:, None] - shrink * models.alpha
+            cross = -glm.by_arm(weighted, self.x).T @ slopes
+            parts.append(NuisanceTerms(scores, information + n * np.diag(shrink), cross))
         return NuisanceTerms.join(parts, n, mean.shape[1] * self.x.shape[1])
 
     def baseline_terms(self, baseline: Baseline, residual: Floats) -> NuisanceTerms:
@@ -169,11 +165,8 @@ class ArmRows:
         design, unseen = np.hstack([self.t, z]), self.base * (1 - self.inverse)
         by_level = glm.by_arm(mix, unseen.T @ self.x).T
         by_slope = glm.by_arm(unseen @ mix, self.x).T @ z
-        return NuisanceTerms(
-            design * (w * residual)[:, None],
-            weighted_gram(design, w),
-            np.hstack([by_level, by_slope]),
-        )
+        scores = design * (w * residual)[:, None]
+        return NuisanceTerms(scores, weighted_gram(design, w), np.hstack([by_level, by_slope]))
 
     def _outcome_terms(self, arm: int) -> NuisanceTerms:
         z, base, guess = self.block.matrix("covariates"), self.base[:, 0], self.guess[:, arm]

@@ -10,8 +10,8 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
 from pgest.data import Problem
-from pgest.engine.layout import candidate_terms
 from pgest.engine.selection import make_grid
+from pgest.engine.targets import candidate_terms
 from pgest.errors import EstimationError
 from pgest.models.sparse_ipw.coordinates import Basis, Coordinates
 from pgest.models.sparse_ipw.equation import ArmRows
@@ -175,8 +175,5 @@ def _evaluate(rows: ArmRows, basis: Basis, order: Ints, scale: Floats, phi: Floa
     psi, n = np.empty_like(phi), rows.block.weights.sum()
     psi[order] = phi * scale
     value, score, information = _curvature(rows, basis, psi)
-    return Curvature(
-        value / n,
-        score[order] * scale / n,
-        information[order][:, order] * np.outer(scale, scale / n),
-    )
+    information = information[order][:, order] * np.outer(scale, scale / n)
+    return Curvature(value / n, score[order] * scale / n, information)

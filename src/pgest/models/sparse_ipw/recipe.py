@@ -8,7 +8,6 @@ import numpy as np
 from pgest.arrays import Bools, Columns, Floats, Json
 from pgest.data import Problem
 from pgest.data.holders import every_row
-from pgest.engine.layout import candidate_terms
 from pgest.engine.population import population_effects
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
@@ -22,6 +21,7 @@ from pgest.engine.targets import (
     Target,
     as_ratios,
     blip_targets,
+    candidate_terms,
 )
 from pgest.engine.wording import Wording, arms_phrase, penalty_name, population_phrase, scale_phrase
 from pgest.errors import some

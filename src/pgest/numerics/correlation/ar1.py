@@ -5,15 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pgest.arrays import Floats, Ints
-from pgest.numerics.correlation.base import (
-    Correlation,
-    Products,
-    Rows,
-    members,
-    nan_unless,
-    take_rows,
-)
-from pgest.subjects import subject_sums, to_rows
+from pgest.numerics.correlation.base import Correlation, Products, Rows, nan_unless
+from pgest.subjects import members, subject_sums, take_rows, to_rows
 
 
 class Autoregressive(Correlation):

@@ -80,15 +80,3 @@ class Correlation:
 
 def nan_unless(valid: Bools, coefficients: Floats) -> Floats:
     return np.where(valid[:, None], coefficients, np.nan)
-
-
-def take_rows(values: Floats, rows: Ints) -> Floats:
-    """`values[rows]`, but fast on a column-major matrix, and column-major itself."""
-    return np.take(values.T, rows, axis=1).T
-
-
-def members(labels: Ints) -> list[tuple[int, Ints]]:
-    """Each distinct label with the positions that have it."""
-    order = np.argsort(labels, kind="stable")
-    distinct, first = np.unique(labels[order], return_index=True)
-    return list(zip(distinct.tolist(), np.split(order, first[1:]), strict=False))

@@ -5,16 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pgest.arrays import Floats, Ints
-from pgest.numerics.correlation.base import (
-    Correlation,
-    Products,
-    Rows,
-    members,
-    nan_unless,
-    take_rows,
-)
+from pgest.numerics.correlation.base import Correlation, Products, Rows, nan_unless
 from pgest.numerics.linalg import weighted_gram
-from pgest.subjects import positions, running_sums, subject_sums, to_rows
+from pgest.subjects import members, positions, running_sums, subject_sums, take_rows, to_rows
 
 
 class Exchangeable(Correlation):

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pgest.arrays import Floats, Ints
-from pgest.numerics.correlation.base import Correlation, Products, Rows, members, nan_unless
+from pgest.numerics.correlation.base import Correlation, Products, Rows, nan_unless
+from pgest.subjects import members
 
 Pattern = tuple[int, ...]  # the occasions on which a subject was seen, as positions in `occasions`
 

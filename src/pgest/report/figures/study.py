@@ -15,15 +15,10 @@ MOST_CELLS = 120
 
 
 def study_figures(summary: Json) -> Iterator[Picture]:
-    cells = summary["cells"]
-    first = next((m["term"] for cell in cells for m in cell["measures"] if m["term"]), None)
+    measures = [(cell, measure) for cell in summary["cells"] for measure in cell["measures"]]
+    first = next((measure["term"] for _, measure in measures if measure["term"]), None)
     for term, metric in [*(("", m) for m in OF_THE_FIT), *((first, m) for m in OF_A_TERM)]:
-        found = [
-            (cell, measure)
-            for cell in cells
-            for measure in cell["measures"]
-            if (measure["term"], measure["metric"]) == (term, metric)
-        ]
+        found = [(cell, m) for cell, m in measures if (m["term"], m["metric"]) == (term, metric)]
         if found:
             yield _dots(found, f"{metric} of {term}" if term else metric.replace("_", " "), metric)
 

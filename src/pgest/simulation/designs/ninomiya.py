@@ -75,11 +75,7 @@ def _simulated(
         name for name, on in zip(names, np.abs(slopes).sum(axis=0), strict=True) if on
     )
     spec = ROLES | {"modifiers": names, "propensity": {"columns": list(known)}} | own
-    truth = {
-        f"a[{arm}]:{name}": float(slope)
-        for arm, row in enumerate(slopes)
-        for name, slope in zip(names, row, strict=True)
-    }
+    truth = {f"a[{arm}]:{names[j]}": float(slope) for (arm, j), slope in np.ndenumerate(slopes)}
     if len(slopes) == 2:
         truth |= {f"a:{n}": float(s) for n, s in zip(names, slopes[1] - slopes[0], strict=True)}
     return Simulated(
