@@ -150,6 +150,7 @@ def test_a_level_that_a_fold_lacks_does_not_cost_the_value():
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.exact
 def test_without_a_penalty_a_level_with_no_events_is_as_good_as_absent(family):
     frame, spec = rare_events()
     spec |= {"family": family, "penalty": "none", "propensity": {"value": 0.5}, "folds": 2}
@@ -273,6 +274,7 @@ def test_rows_without_a_choice_of_treatment_count_for_nothing(family, estimand):
 @pytest.mark.usefixtures("set_aside")
 @pytest.mark.parametrize("keys", [{}, {"penalty": "none", "initial": "a-learning"}], ids=str)
 @pytest.mark.parametrize("closed", ["A", "BC"])
+@pytest.mark.exact
 def test_a_site_that_is_wholly_set_aside_is_as_good_as_absent(closed, keys):
     rng = np.random.default_rng(0)
     frame = trial(rng, 800).assign(site=rng.choice(list("ABCDE"), 800))

@@ -58,6 +58,7 @@ def test_a_drift_is_modelled_or_warned_of_before_it_passes_for_modification(rng)
     assert 3 not in told
 
 
+@pytest.mark.exact
 def test_a_drug_that_is_launched_during_a_study_is_not_credited_with_the_period(rng):
     times = rng.integers(6, size=(4000, 1)) + np.arange(4)
     x = rng.standard_normal(times.shape)
