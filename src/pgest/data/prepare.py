@@ -12,11 +12,13 @@ from pgest.data.mask import Mask
 from pgest.data.order import starts_of
 from pgest.data.panel import cut_points
 from pgest.data.plan import Plan, make_plan
+from pgest.data.privacy import warn_of_rare_levels
 from pgest.data.problem import DataSummary, Problem, TreatmentSummary
 from pgest.data.read import Read, read_plan
 from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, PAIRED_BLOCK_ROWS, Chunk, Sample
+from pgest.data.scratch import Scratch
 from pgest.data.spread import spreads
-from pgest.data.store import Scratch, Store, StoredChunk
+from pgest.data.store import Store, StoredChunk
 from pgest.errors import EstimationError, InputError, some
 from pgest.spec.base import Spec
 from pgest.subjects import previous, to_rows
@@ -101,6 +103,7 @@ def prepare(
         text_columns=text_columns,
         designs={name: design.to_json() for name, design in designs.items()},
     )
+    warn_of_rare_levels(sample, summary)
     return Problem(spec, sample, summary, source.first_release)
 
 

@@ -55,6 +55,16 @@ def use_workers(jobs: int | None = None, scheduler: str | None = None) -> Iterat
         yield
 
 
+def local_jobs() -> int:
+    """How many threads or processes of this machine a map would use."""
+    pool = _pool.get() or _Pool()
+    return 1 if pool.cluster else pool.jobs
+
+
+def has_cluster() -> bool:
+    return (_pool.get() or _Pool()).cluster is not None
+
+
 def map_chunks(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """One pass over chunks of data, in threads. A cluster keeps each chunk for later passes."""
     pool = _pool.get() or _Pool()
