@@ -36,7 +36,7 @@ class WolsEquation:
             slope = fitted.weights * (1 - 2 * a) * pi * (1 - pi) * residual
             in_propensity = (x.T * slope) @ fitted.propensity.x
         terms = fitted.terms(instrument, residual, in_propensity)
-        return RowEquations(block.starts, instrument, residual, lambda: x, terms)
+        return RowEquations(block.starts, instrument, residual, lambda: x, lambda: terms)
 
 
 class Wols(EquationRecipe):

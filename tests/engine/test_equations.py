@@ -26,7 +26,7 @@ def solved(spec, frame):
     with collected():
         problem = read_problem(load_spec(spec), frame, Resources())
         solution = recipe.fit(problem, diagnose=False).solution
-    return solution, solution.problem.sample.whole()
+    return solution, solution.problem.sample.total(lambda block: [block])[0]
 
 
 def assert_only_a_root(score, theta):

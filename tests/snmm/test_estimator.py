@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 
-import pgest.data.prepare
+import pgest.data.budget
 from kit import EXAMPLES, SPEC, fit, ones_and, panel, part
 from literal import LiteralFit
 
@@ -222,6 +222,6 @@ def test_results_do_not_depend_on_how_blocks_are_cut(keys, monkeypatch):
     methods = {"methods": ["sandwich", "upos", "onestep-lasso"], "draws": 200}
     frame, spec = panel(keep=0.8), SPEC | keys | {"inference": methods}
     whole = fit(spec, frame)
-    monkeypatch.setattr(pgest.data.prepare, "BLOCK_ROWS", 97)
+    monkeypatch.setattr(pgest.data.budget, "BLOCK_ROWS", 97)
     for method, table in fit(spec, frame).inference.items():
         pd.testing.assert_frame_equal(table, whole.inference[method], rtol=0, atol=1e-8)

@@ -34,9 +34,6 @@ class Panel:
     roles: Mapping[str, NDArray[Any]]
     variables: Mapping[str, NDArray[Any]]
 
-    def load(self) -> "Panel":
-        return self
-
     def between(self, first: int, stop: int) -> "Panel":
         """The subjects at positions first..stop-1, without a copy."""
         starts = self.starts[first : stop + 1]
@@ -51,11 +48,6 @@ class Panel:
         starts = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[picked] - starts[:-1], sizes)
         return self._rows(rows, starts, self.subjects[picked])
-
-    def split(self, rows: int) -> list["Panel"]:
-        """Consecutive runs of whole subjects, of about `rows` rows each."""
-        edges = cut_points(self.starts, rows)
-        return [self.between(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
 
     def _rows(self, rows: slice | Ints, starts: Ints, subjects: Ints) -> "Panel":
         roles = {name: values[rows] for name, values in self.roles.items()}

@@ -1,12 +1,16 @@
 """From a spec and a file to the analysed sample, a column at a time."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from pgest import limits
 from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
+from pgest.data.budget import Budget, Workload
 from pgest.data.files import Source
 from pgest.data.mask import Mask
 from pgest.data.order import starts_of
@@ -15,7 +19,7 @@ from pgest.data.plan import Plan, make_plan
 from pgest.data.privacy import warn_of_rare_levels
 from pgest.data.problem import DataSummary, Problem, TreatmentSummary
 from pgest.data.read import Read, read_plan
-from pgest.data.sample import BLOCK_ROWS, CHUNK_ROWS, PAIRED_BLOCK_ROWS, Chunk, Sample
+from pgest.data.sample import CHUNK_ROWS, Chunk, Sample
 from pgest.data.scratch import Scratch
 from pgest.data.spread import spreads
 from pgest.data.store import Store, StoredChunk
@@ -28,8 +32,6 @@ from pgest.terms.factors import Factor, bare_column
 from pgest.terms.learn import learn_designs
 from pgest.terms.learn_basis import check_level_count
 
-STREAMING_BYTES_PER_ROW = 100  # the order of the rows, the mask, and a few whole columns
-PROGRAM_BYTES = 200_000_000
 LEAST_UNMEASURED = 5  # rows at a visit, all with no outcome; fewer may be so by chance
 
 
@@ -38,8 +40,10 @@ def prepare(
 ) -> Problem[Spec]:
     """Read the columns that the spec names, choose the rows, and learn the designs."""
     plan = make_plan(spec, source)
-    disk = Scratch(scratch) if _must_stream(plan, source, memory_limit) else None
-    read = read_plan(plan, source, Store(disk))
+    n_columns = len(plan.columns) + sum(f.expression.kind != "column" for f in plan.computed)
+    budget, on_disk = Budget.for_reading(memory_limit, source, n_columns)
+    source.is_sparing = memory_limit is not None
+    read = read_plan(plan, source, Store(Scratch(scratch) if on_disk else None))
     _warn_of_times(plan, read)
     evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
     if plan.outcome:
@@ -72,13 +76,21 @@ def prepare(
         for name, factor in plan.factors.items()
     }
     designs = learn_designs(
-        plan.lists, variables.levels, lambda name: variables.arrays[name][:], _blocks(chunks), names
+        plan.lists,
+        variables.levels,
+        lambda name: variables.arrays[name][:],
+        partial(_variable_blocks, chunks),
+        names,
     )
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
-    block_rows = PAIRED_BLOCK_ROWS if spec.needs.pairs_rows else BLOCK_ROWS
     n_subjects, n_rows = len(starts) - 1, int(starts[-1])
-    sample = Sample(chunks, designs, n_subjects, n_rows, read.arms.names, block_rows, float(weight))
     sizes = np.diff(starts)
+    budget = replace(budget, longest=int(sizes.max()))
+    width = sum(len(design.columns) for name, design in designs.items() if name != "keep")
+    work = Workload(width, order=0)  # until a model states its own
+    sample = Sample(
+        chunks, designs, n_subjects, n_rows, read.arms.names, budget, work, float(weight)
+    )
     steps = np.unique(roles.arrays["step"][:])
     summary = DataSummary(
         name=source.name,
@@ -105,23 +117,6 @@ def prepare(
     )
     warn_of_rare_levels(sample, summary)
     return Problem(spec, sample, summary, source.first_release)
-
-
-def _must_stream(plan: Plan, source: Source, limit: int | None) -> bool:
-    if limit is None:
-        return False
-    if not source.streamable:
-        warn("memory-limit", f"Only Parquet can be streamed, so {source.name} was read whole.")
-        return False
-    least = STREAMING_BYTES_PER_ROW * source.n_rows()
-    if least > max(limit, PROGRAM_BYTES):
-        warn(
-            "memory-limit",
-            f"Streaming {source.n_rows():,} rows takes about {least / 1e9:.1f} GB, which is over "
-            "the memory limit.",
-        )
-    whole = 8 * source.n_rows() * (len(plan.columns) + len(plan.lags))
-    return PROGRAM_BYTES + least + 1.5 * whole > limit
 
 
 def _warn_of_times(plan: Plan, read: Read) -> None:
@@ -236,11 +231,15 @@ def _chunks(starts: Ints, roles: Store, variables: Store) -> tuple[Chunk, ...]:
         StoredChunk(int(a), starts[a : b + 1], roles.arrays, variables.arrays, roles.scratch)
         for a, b in zip(edges[:-1], edges[1:], strict=True)
     ]
-    return tuple(chunk if roles.scratch else chunk.load() for chunk in stored)
+    if roles.scratch:
+        return tuple(stored)
+    return tuple(chunk.between(0, len(chunk.subjects)) for chunk in stored)
 
 
-def _blocks(chunks: tuple[Chunk, ...]) -> Iterator[Variables]:
-    return (panel.variables for chunk in chunks for panel in chunk.load().split(BLOCK_ROWS))
+def _variable_blocks(chunks: tuple[Chunk, ...], rows: int) -> Iterator[Variables]:
+    for chunk in chunks:
+        for first, stop in pairwise(cut_points(chunk.starts - chunk.starts[0], rows).tolist()):
+            yield chunk.between(first, stop).variables
 
 
 def _count_arms(spec: Spec, read: Read, roles: Store) -> TreatmentSummary:

@@ -1,28 +1,38 @@
 """The analysed sample, as the models see it: blocks of whole subjects, and sums over them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import Any, Protocol, TypeVar
+from itertools import pairwise
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints
-from pgest.data.panel import Panel
-from pgest.runtime.workers import map_chunks
+from pgest.data.budget import Budget, Pace, Workload
+from pgest.data.panel import Panel, cut_points
+from pgest.runtime.workers import has_cluster, local_jobs, map_chunks, use_workers
 from pgest.terms.design import Design
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 CHUNK_ROWS = 65_536  # what one worker takes at a time
-BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
-PAIRED_BLOCK_ROWS = 3_000  # for a model that pairs each row with the subject's later ones
+KEPT_COPIES = 6  # of the kept rows: the sample's, a fold's and a model's own
+WORTH_THREADS = 1e9  # rows times the square of their width
 
 
 class Chunk(Protocol):
-    """Whole subjects, in memory or on disk."""
+    """Whole subjects, in memory or on disk. The names are as in `Panel`."""
 
-    def load(self) -> Panel: ...
+    @property
+    def starts(self) -> Ints: ...
+
+    @property
+    def subjects(self) -> Ints: ...
+
+    def between(self, first: int, stop: int) -> Panel: ...
 
 
 class Block:
@@ -67,7 +77,8 @@ class Sample:
 
     Every term of `keep` is in `modifiers`, and every term of `modifiers` is in `covariates`, with
     the same columns, centres and scales. `n_rows` includes censored rows. `arms` labels the
-    treatment's codes. `counts` (one per original subject) is set on a resample.
+    treatment's codes. `counts` (one per original subject) is set on a resample. The `budget` and
+    the `work` decide the size of the blocks, and so change no result.
     """
 
     chunks: tuple[Chunk, ...]
@@ -75,55 +86,125 @@ class Sample:
     n_subjects: int
     n_rows: int
     arms: tuple[str, ...]
-    block_rows: int
+    budget: Budget
+    work: Workload
     mean_weight: float = 1.0
     counts: Ints | None = field(default=None, repr=False)
 
     def total(self, function: Callable[[Block], T]) -> T:
         """One pass over the data: the sum (see `add`) of `function` over the blocks, in order."""
-        if self.n_rows <= CHUNK_ROWS:
-            return _sum(map(function, self._blocks))
-        return _sum(map_chunks(partial(_chunk_total, self._without_rows(), function), self.chunks))
+        if self.keeps_blocks:
+            return self._sum_here(function, self._blocks)
+        if len(self.chunks) == 1:
+            return self._sum_here(function, self._split(self.chunks[0]))
+        of_chunk = partial(_chunk_total, self._without_rows(), self.pace, function)
+        with self._jobs():
+            return _sum(map_chunks(of_chunk, self.chunks))
 
-    def whole(self) -> Block:
-        """Every row as one block, for models that work in memory."""
-        panels = [self._load(chunk) for chunk in self.chunks]
-        return Block(_join(panels), self.designs, self.mean_weight)
+    def rows(self, make: Callable[[Block], R]) -> "Rows[R]":
+        """The sample as `make` sees each block, for a solver that passes over it many times."""
+        return Rows(self, make, lambda: map(make, self._blocks))
+
+    def for_work(self, work: Workload) -> "Sample":
+        """With blocks that suit the `work`. It is an error if the memory limit allows none."""
+        if work == self.work:
+            return self
+        sample = replace(self, work=work)
+        _ = sample.pace
+        return sample
+
+    @cached_property
+    def pace(self) -> Pace:
+        return self.budget.pace(self.work)
+
+    @cached_property
+    def keeps_blocks(self) -> bool:
+        """Whether the encoded rows are few enough to be kept from one pass to the next."""
+        encoded = 8 * KEPT_COPIES * self.n_rows * self.work.width
+        return self.n_rows <= CHUNK_ROWS and encoded <= self.pace.room
 
     def thinned(self, n_chunks: int) -> "Sample":
         """At most so many chunks, evenly spaced: for a first guess, or for advice."""
         if len(self.chunks) <= n_chunks:
             return self
         at = (np.arange(n_chunks) * len(self.chunks)) // n_chunks
-        panels = tuple(self._load(self.chunks[j]) for j in at)
-        n, rows = sum(len(p.subjects) for p in panels), sum(int(p.starts[-1]) for p in panels)
-        return replace(self, chunks=panels, n_subjects=n, n_rows=rows, counts=None)
+        return self._of(tuple(self.chunks[j] for j in at), self.counts)
 
     def resample(self, counts: Ints) -> "Sample":
         """Take original subject i `counts[i]` times. On a resample, the counts multiply."""
-        rows = self.total(lambda block: int(counts[block.panel.subjects] @ block.sizes))
-        counts = counts if self.counts is None else counts * self.counts
-        return replace(self, counts=counts, n_subjects=int(counts.sum()), n_rows=rows)
+        return self._of(self.chunks, counts if self.counts is None else counts * self.counts)
 
     def folds(self, n_folds: int, seed: int) -> Ints:
         """A random fold for each original subject. Copies of a subject share their fold."""
         n = self.n_subjects if self.counts is None else len(self.counts)
-        return np.random.default_rng([seed, n_folds]).permutation(n) % n_folds
+        order = np.random.default_rng([seed, n_folds]).permutation(n)
+        return (order % n_folds).astype(np.int8)
+
+    def _of(self, chunks: tuple[Chunk, ...], counts: Ints | None) -> "Sample":
+        n_subjects = n_rows = 0
+        for chunk in chunks:
+            sizes = np.diff(chunk.starts).astype(np.int64)
+            copies = np.ones_like(sizes) if counts is None else counts[chunk.subjects]
+            n_subjects += int(copies.sum())
+            n_rows += int(copies @ sizes)
+        return replace(self, chunks=chunks, counts=counts, n_subjects=n_subjects, n_rows=n_rows)
+
+    def _sum_here(self, function: Callable[[R], T], parts: Iterable[R]) -> T:
+        """A small sample stays on this machine, and is worth threads only if it is wide."""
+        if self.n_rows * self.work.width**2 < WORTH_THREADS or has_cluster():
+            return _sum(map(function, parts))
+        with self._jobs():
+            return _sum(map_chunks(function, parts))
+
+    def _jobs(self) -> AbstractContextManager[None]:
+        fewer = self.pace.jobs is not None and self.pace.jobs < local_jobs()
+        return use_workers(self.pace.jobs) if fewer else nullcontext()
 
     @cached_property
     def _blocks(self) -> list[Block]:
         return [block for chunk in self.chunks for block in self._split(chunk)]
 
-    def _split(self, chunk: Chunk) -> Iterable[Block]:
-        panels = self._load(chunk).split(self.block_rows)
-        return (Block(panel, self.designs, self.mean_weight) for panel in panels)
-
-    def _load(self, chunk: Chunk) -> Panel:
-        panel = chunk.load()
-        return panel if self.counts is None else panel.repeat(self.counts[panel.subjects])
+    def _split(self, chunk: Chunk, pace: Pace | None = None) -> Iterator[Block]:
+        """A chunk is loaded a block at a time."""
+        units = self.work.units(np.diff(chunk.starts))  # type: ignore[arg-type]
+        copies = None if self.counts is None else self.counts[chunk.subjects]
+        before = np.append(0, np.cumsum(units if copies is None else units * copies))
+        for first, stop in pairwise(cut_points(before, (pace or self.pace).block).tolist()):
+            panel = chunk.between(first, stop)
+            if copies is None:
+                yield Block(panel, self.designs, self.mean_weight)
+            elif copies[first:stop].any():
+                yield Block(panel.repeat(copies[first:stop]), self.designs, self.mean_weight)
 
     def _without_rows(self) -> "Sample":
         return replace(self, chunks=())
+
+
+@dataclass(frozen=True)
+class Rows(Generic[R]):
+    """A sample whose blocks are each turned into an R. Those of a small sample are made once.
+
+    `make` is sent to workers, so it must not hold the sample.
+    """
+
+    sample: Sample
+    make: Callable[[Block], R]
+    every: Callable[[], Iterable[R]]  # for all the blocks of a small sample
+
+    def total(self, function: Callable[[R], T]) -> T:
+        """As `Sample.total`."""
+        if self.sample.keeps_blocks:
+            return self.sample._sum_here(function, self._made)
+        return self.sample.total(partial(_in_turn, self.make, function))
+
+    def then(self, function: Callable[[R], T]) -> "Rows[T]":
+        """These rows, as `function` sees them."""
+        make = partial(_in_turn, self.make, function)
+        return Rows(self.sample, make, lambda: map(function, self._made))
+
+    @cached_property
+    def _made(self) -> list[R]:
+        return list(self.every())
 
 
 def add(a: Any, b: Any) -> Any:
@@ -143,17 +224,9 @@ def _sum(parts: Iterable[T]) -> T:
     return total
 
 
-def _chunk_total(sample: Sample, function: Callable[[Block], T], chunk: Chunk) -> T:
-    return _sum(map(function, sample._split(chunk)))
+def _in_turn(make: Callable[[Block], R], function: Callable[[R], T], block: Block) -> T:
+    return function(make(block))
 
 
-def _join(panels: list[Panel]) -> Panel:
-    if len(panels) == 1:
-        return panels[0]
-    sizes = np.concatenate([np.diff(panel.starts) for panel in panels])
-    return Panel(
-        np.concatenate([[0], np.cumsum(sizes)]),
-        np.concatenate([panel.subjects for panel in panels]),
-        {name: np.concatenate([p.roles[name] for p in panels]) for name in panels[0].roles},
-        {name: np.concatenate([p.variables[name] for p in panels]) for name in panels[0].variables},
-    )
+def _chunk_total(sample: Sample, pace: Pace, function: Callable[[Block], T], chunk: Chunk) -> T:
+    return _sum(map(function, sample._split(chunk, pace)))

@@ -64,11 +64,17 @@ class StoredChunk:
     variables: dict[str, Any]
     scratch: Scratch | None
 
-    def load(self) -> Panel:
-        rows = slice(int(self.starts[0]), int(self.starts[-1]))
+    @property
+    def subjects(self) -> Ints:
+        return np.arange(self.first, self.first + len(self.starts) - 1)
+
+    def between(self, first: int, stop: int) -> Panel:
+        """Read the subjects at positions first..stop-1."""
+        starts = self.starts[first : stop + 1]
+        rows = slice(int(starts[0]), int(starts[-1]))
         return Panel(
-            self.starts - self.starts[0],
-            np.arange(self.first, self.first + len(self.starts) - 1),
+            starts - starts[0],
+            np.arange(self.first + first, self.first + stop),
             {name: array[rows] for name, array in self.roles.items()},
             {name: array[rows] for name, array in self.variables.items()},
         )

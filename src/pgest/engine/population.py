@@ -86,9 +86,10 @@ def population_effects(
     n_arms, p = matrix.shape[1], int(active.sum())
     inverse = system.inverse_jacobian()
     leverage = system.overfitted or system.sample.n_rows < ROWS_PER_TERM * p
-    sums, slopes, shares, squares = system.sample.total(
-        partial(_sums, system.equations, predict, system.theta, active, matrix, inverse, leverage)
-    )
+    at = (system.theta, active, matrix, inverse if leverage else None)
+    of_block = partial(_sums, system.equations, predict, *at, system.needs_nuisance_sums(leverage))
+    sums, slopes, shares, squares = system.sample.total(of_block)
+    sums = system.with_nuisance_sums(sums, leverage)
     # The scores are θ's, and then the sums of the weights and of each mean's weighted values.
     total, means = sums.score[p], sums.score[p + 1 :] / sums.score[p]
     link, derivative = LINKS[family]
@@ -104,7 +105,7 @@ def population_effects(
     bread = np.hstack(
         [slopes @ inverse[np.ix_(active, active)], -means[:, None], np.eye(len(means))]
     )
-    covariance = sums.covariance(bread * derivative(means)[:, None] / total, "stacked")
+    covariance = sums.combined(bread * derivative(means)[:, None] / total).covariance("stacked")
     effects = []
     for name, c, share, square in zip(contrasts, matrix, shares, squares, strict=True):
         error = np.sqrt(c @ covariance[:n_arms, :n_arms] @ c)
@@ -142,12 +143,14 @@ def _sums(
     theta: Floats,
     active: Bools,
     contrasts: Floats,
-    inverse: Floats,
-    leverage: bool,
+    pull: Floats | None,
+    with_nuisance: bool,
     block: Block,
 ) -> tuple[ScoreSums, Floats, Floats, Floats]:
-    """The scores' sums; the c means' derivatives in the active θ; Σ vᵢ and Σ vᵢ² by contrast."""
-    pull = inverse if leverage else None
+    """The scores' sums; the c means' derivatives in the active θ; Σ vᵢ and Σ vᵢ² by contrast.
+
+    `pull` is the inverse Jacobian, if leverage is to be corrected for.
+    """
     rows, found = equations(block, theta).corrected(pull), predict(block, theta)
     scores, n_arms = rows.scores(pull), found.means.shape[1]
     values, factors = _values(found)
@@ -155,13 +158,14 @@ def _sums(
     columns = w * np.column_stack([np.ones(len(values)), values])
     total = np.concatenate([np.zeros(active.sum()), columns.sum(axis=0)])
     slopes = np.array([f @ found.slopes[j % n_arms] for j, f in enumerate((w * factors).T)])
-    cross = np.vstack([rows.nuisance.cross[active], _cross(found, columns, rows.nuisance.cross)])
-    if leverage:  # each subject's predictions as if it had been left out of the fit
-        moves = to_rows(scores @ inverse.T, block.starts)
-        shifts = np.column_stack([(slope * moves).sum(axis=1) for slope in found.slopes])
+    terms = rows.nuisance()
+    cross = np.vstack([terms.cross[active], _cross(found, columns, terms.cross)])
+    if pull is not None:  # each subject's predictions as if it had been left out of the fit
+        moves = to_rows((pull @ scores.T).T, block.starts)
+        shifts = np.column_stack([np.einsum("ij,ij->i", slope, moves) for slope in found.slopes])
         columns[:, 1:] -= w * factors * np.tile(shifts, values.shape[1] // n_arms)
     stacked = np.hstack([scores[:, active], subject_sums(columns, block.starts)])
-    sums = ScoreSums.of_scores(total, stacked, rows.nuisance._replace(cross=cross))
+    sums = ScoreSums.of(total, stacked, terms._replace(cross=cross), with_nuisance)
     shares = subject_sums((w * found.noise @ contrasts.T) ** 2, block.starts)
     return sums, slopes[:, active], shares.sum(axis=0), (shares**2).sum(axis=0)
 

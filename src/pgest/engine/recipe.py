@@ -1,7 +1,7 @@
 """What a model must tell the engine, and the order in which the engine asks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
 from pgest.data import Problem
+from pgest.data.budget import Workload
 from pgest.engine.selection import Selection
 from pgest.engine.system import System
 from pgest.engine.targets import Comparison, PopulationEffect, Target
@@ -18,6 +19,8 @@ from pgest.spec.base import Spec
 
 if TYPE_CHECKING:
     from pgest.engine.record import FitRecord
+
+MOST_ADDED_COLUMNS = 40  # for the history and the trend, which the designs do not hold
 
 
 class NuisanceModels(Protocol):
@@ -74,6 +77,14 @@ class Recipe(Generic[S, T]):
     compares_variances = False  # whether the sandwich gives its variances side by side
     first_release_state: Mapping[str, str] = {}  # the keys of `state` that 0.1.0 named otherwise
 
+    def workload(self, problem: Problem[S]) -> Workload:
+        """What its passes hold. By default, the columns of all the designs."""
+        designs = problem.designs
+        widths = [len(design.columns) for name, design in designs.items() if name != "keep"]
+        added = MOST_ADDED_COLUMNS * (problem.summary.is_panel and problem.spec.models_history())
+        nuisance = sum(len(designs[n].columns) for n in ("propensity", "censoring") if n in designs)
+        return Workload(sum(widths) + added, max(sum(widths) - nuisance, nuisance) + added)
+
     def solve(self, problem: Problem[S], advise: bool) -> T:
         """Fit the nuisance models, and solve. Without `advise`, skip work that only advises."""
         raise NotImplementedError
@@ -116,10 +127,16 @@ def find_recipe(spec: Spec, methods: Sequence[str] = ()) -> Recipe[Any, Any]:
     return recipe
 
 
+def within_memory(problem: Problem) -> Problem:
+    """With blocks that suit its model. It is an error if the memory limit is too low for that."""
+    work = find_recipe(problem.spec).workload(problem)
+    return replace(problem, sample=problem.sample.for_work(work))
+
+
 def fit(problem: Problem, diagnose: bool) -> Fitted:
     """Fit any model. A resample or a study's replicate has no use for `diagnose`."""
     recipe = find_recipe(problem.spec)
-    solution = recipe.solve(problem, diagnose)
+    solution = recipe.solve(within_memory(problem), diagnose)
     estimate = recipe.estimate(solution)
     return Fitted(solution, estimate, recipe.check(solution) if diagnose else Checks())
 
@@ -136,4 +153,4 @@ def restore(problem: Problem, state: Json) -> System:
     state = {recipe.first_release_state.get(key, key): value for key, value in state.items()}
     theta = np.array(state["theta"])
     active = np.array(state.get("active", [True] * len(theta)))
-    return recipe.system(problem, state, theta, active).with_stored(state)
+    return recipe.system(within_memory(problem), state, theta, active).with_stored(state)

@@ -34,17 +34,17 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
     if n <= m + 1:
         raise EstimationError("There are no more subjects than candidates.", "")
     null = system.refit(~tested)
-    bread = (np.eye(len(tested)) - null.jacobian @ null.inverse_jacobian())[tested]
-    sums = null.sums()
-    precision = inverse(sums.covariance(bread, variance), "The scores' covariance", "")
-    score = bread @ sums.score
-    statistic = float(score @ precision @ score)
+    bread = -null.jacobian[tested] @ null.inverse_jacobian()
+    bread[:, tested] = np.eye(m)
+    sums = null.sums(bread)
+    precision = inverse(sums.covariance(variance), "The scores' covariance", "")
+    statistic = float(sums.score @ precision @ sums.score)
     if not corrected:
         return ScoreTest(statistic, m, chi_square_p(statistic, m))
     shrinkage = 1.0
     if n < NEGLIGIBLE * len(tested):
         shrinkage = float(
-            (precision * null.sums(HALF_LEVERAGE).covariance(bread, variance)).sum() / m
+            (precision * null.sums(bread, HALF_LEVERAGE).covariance(variance)).sum() / m
         )
     rest = shrinkage * max(n - statistic, 0)
     p_value = beta_below(rest / (rest + statistic), (n - m) / 2, m / 2)

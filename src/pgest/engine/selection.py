@@ -134,7 +134,7 @@ def split(problem: Problem[PenalizedSpec]) -> Iterator[tuple[Sample, Sample]]:
     spec, sample = problem.spec, problem.sample
     folds, n_arms = sample.folds(spec.folds, spec.seed), len(sample.arms)
     for fold in range(spec.folds):
-        own = (folds == fold).astype(np.int64)
+        own = (folds == fold).astype(np.int8)  # a sample holds it, so it must be small
         if not (held := sample.resample(own)).n_subjects:
             raise EstimationError(
                 f"{sample.n_subjects} subjects cannot fill {spec.folds} folds.", "Lower folds."

@@ -1,7 +1,7 @@
 """A fitted model as the inference methods see it: estimating equations, and where they stand."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,10 +11,11 @@ from pgest.data import Block, Sample
 from pgest.errors import EstimationError
 from pgest.numerics.linalg import inverse
 from pgest.numerics.roots import find_root
-from pgest.numerics.sandwich import FEWER_TERMS, RowEquations, ScoreSums
+from pgest.numerics.sandwich import FEWER_TERMS, NuisanceSums, RowEquations, ScoreSums
 
 Equations = Callable[[Block, Floats], RowEquations]
 """The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
+KEPT_INVERSES = 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class System:
     narrow: Callable[[Bools], Equations] | None = None  # the equations in fewer parameters
     residual_dof: float = np.inf  # what a small arm has left after its own outcome model
     most_subjects: float = np.inf  # who in effect inform an estimate, if weights have a long tail
+    leaves_out: bool = False  # whether the rows have a `left_out` form
+    # Work that need not be done twice. Copies share it, unless they differ in what it rests on.
+    inverses: dict[bytes, Floats] = field(default_factory=dict, repr=False)
+    nuisance_sums: dict[bool, NuisanceSums] = field(default_factory=dict, repr=False)
 
     def to_json(self) -> Json:
         """What the fit found, as opposed to what follows from the spec and the data."""
@@ -68,14 +73,19 @@ class System:
         """−Σ ∂Uᵢ/∂θ, (p, p). It need not be symmetric."""
         return self._linearization[1]
 
-    def inverse_jacobian(self, among: Bools | None = None, ridge: Floats | float = 0) -> Floats:
-        """(p, p): the inverse of the block `among`, by default the active one, and 0 elsewhere."""
+    def inverse_jacobian(self, among: Bools | None = None, ridge: Floats | None = None) -> Floats:
+        """(p, p): the inverse of the block `among`, by default the active one, and 0 elsewhere.
+
+        A `ridge` (p, p) is added first. Callers must not write to the result.
+        """
         among = self.active if among is None else among
-        block = np.ix_(among, among)
-        result = np.zeros_like(self.jacobian)
-        what = f"The Jacobian of the model with {among[: self.n_effects].sum()} effect terms"
-        result[block] = inverse((self.jacobian + ridge)[block], what, FEWER_TERMS)
-        return result
+        if ridge is not None and ridge.any():
+            return self._invert(self.jacobian + ridge, among)
+        if among.tobytes() not in self.inverses:
+            if len(self.inverses) == KEPT_INVERSES:
+                del self.inverses[next(reversed(self.inverses))]
+            self.inverses[among.tobytes()] = self._invert(self.jacobian, among)
+        return self.inverses[among.tobytes()]
 
     def profiling(self) -> tuple[Floats, Floats]:
         """P (k, p) and Q (p, k), which take the other parameters out: S̃ = P·S and W̃ = P·W·Q.
@@ -84,7 +94,7 @@ class System:
         """
         k, w = self.n_effects, self.jacobian
         others = self.inverse_jacobian(np.arange(len(w)) >= k)
-        identity = np.eye(len(w))[:k]
+        identity = np.eye(k, len(w))
         return identity - w[:k] @ others, identity.T - others @ w[:, :k]
 
     def for_effects(self, rows: Floats) -> Floats:
@@ -92,19 +102,56 @@ class System:
         own = rows[: self.n_effects]
         return own if self.derived is None else np.vstack([own, self.derived @ own])
 
-    def sums(self, leverage: float = 0, needed: Bools | None = None) -> ScoreSums:
-        """One pass: the sums of the subjects' scores that a sandwich needs.
+    def sums(self, bread: Floats, leverage: float = 0) -> ScoreSums:
+        """One pass: the sums that a sandwich needs, for `bread` (c, p) times the scores.
 
-        `leverage` is the share of that correction to make, so 1 or True for all of it. Given
-        `needed` (p,), the scores that are neither needed nor active may be left as 0.
+        `leverage` is the share of that correction to make, so 1 or True for all of it.
         """
-        pull = leverage * self.inverse_jacobian() if leverage else None
-        if needed is None or self.narrow is None:
-            return self.sample.total(partial(_score_sums, self.equations, self.theta, pull))
-        kept = needed | self.active
-        pull = None if pull is None else pull[np.ix_(kept, kept)]
-        some = self.sample.total(partial(_score_sums, self.narrow(kept), self.theta[kept], pull))
-        return some.widened(kept)
+        equations, kept = self.equations, self.active | bread.any(axis=0)
+        if self.narrow is None:
+            kept[:] = True
+        elif not kept.all():
+            equations = self.narrow(kept)
+        pull = leverage * self.inverse_jacobian()[np.ix_(kept, kept)] if leverage else None
+        is_new = self.needs_nuisance_sums(leverage)
+        at = (self.theta[kept], bread[:, kept], pull, is_new)
+        return self.with_nuisance_sums(
+            self.sample.total(partial(_score_sums, equations, *at)), leverage
+        )
+
+    def needs_nuisance_sums(self, leverage: float) -> bool:
+        return (self.leaves_out and bool(leverage)) not in self.nuisance_sums
+
+    def with_nuisance_sums(self, sums: ScoreSums, leverage: float) -> ScoreSums:
+        """Keep those of a first pass, and give them to a later one."""
+        key = self.leaves_out and bool(leverage)
+        if sums.nuisance:
+            self.nuisance_sums[key] = sums.nuisance
+        return sums._replace(nuisance=self.nuisance_sums[key])
+
+    def on(self, sample: Sample) -> "System":
+        """The same equations and Jacobian, with the sums taken over a part of the subjects."""
+        if sample is self.sample:
+            return self
+        return replace(self, sample=sample, known=self._linearization, nuisance_sums={})
+
+    def selected(self) -> "System":
+        """The equations in the active parameters alone, if the model can give them."""
+        if self.narrow is None or self.active.all():
+            return self
+        on, every = self.active, self.active[self.active]
+        block = np.ix_(on, on)
+        return System(
+            self.sample,
+            self.narrow(on),
+            self.theta[on],
+            int(on[: self.n_effects].sum()),
+            every,
+            self.candidate[on],
+            known=(self.score[on], self.jacobian[block]),
+            inverses={every.tobytes(): self.inverse_jacobian()[block]},
+            nuisance_sums=self.nuisance_sums,
+        )
 
     def refit(self, active: Bools) -> "System":
         """The unpenalized solution in the `active` (p,) parameters."""
@@ -118,9 +165,15 @@ class System:
 
     def _at(self, theta: Floats) -> "System":
         if not self.linear:
-            return replace(self, theta=theta, known=None)
+            return replace(self, theta=theta, known=None, inverses={})
         score = self.score - self.jacobian @ (theta - self.theta)
         return replace(self, theta=theta, known=(score, self.jacobian))
+
+    def _invert(self, matrix: Floats, among: Bools) -> Floats:
+        block, result = np.ix_(among, among), np.zeros_like(matrix)
+        what = f"The Jacobian of the model with {among[: self.n_effects].sum()} effect terms"
+        result[block] = inverse(matrix[block], what, FEWER_TERMS)
+        return result
 
     @cached_property
     def _linearization(self) -> tuple[Floats, Floats]:
@@ -128,9 +181,18 @@ class System:
 
 
 def _score_sums(
-    equations: Equations, theta: Floats, pull: Floats | None, block: Block
+    equations: Equations,
+    theta: Floats,
+    bread: Floats,
+    pull: Floats | None,
+    with_nuisance: bool,
+    block: Block,
 ) -> ScoreSums:
-    return ScoreSums.of(equations(block, theta), pull)
+    rows = equations(block, theta)
+    own = rows.corrected(pull)
+    scores, terms = (bread @ own.scores(pull).T).T, own.nuisance()
+    total = bread @ np.dot(rows.residual, rows.instrument)
+    return ScoreSums.of(total, scores, terms._replace(cross=bread @ terms.cross), with_nuisance)
 
 
 def _linearize(equations: Equations, theta: Floats, block: Block) -> tuple[Floats, Floats]:

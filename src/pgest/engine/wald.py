@@ -4,7 +4,6 @@ For the m candidates' estimates ψ̂ with covariance C, a set M that leaves out 
 ψ̂_z′C_zz⁻¹ψ̂_z + (log n + 2·log m)·|M|.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,7 +37,7 @@ def wald_criterion(full: System, candidate: Bools, chunks: int | None = None) ->
     n = full.sample.n_subjects
     part = full.sample.thinned(chunks) if chunks else full.sample
     bread = full.inverse_jacobian()[candidate]
-    covariance = replace(full, sample=part).sums().covariance(bread, "stacked")
+    covariance = full.on(part).sums(bread).covariance("stacked")
     covariance *= n / part.n_subjects
     precision = inverse(covariance, "The covariance of the candidates", "Use criterion: dric.")
     charge = np.log(n) + 2 * np.log(candidate.sum())

@@ -36,13 +36,14 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     """`solver` finds sparse weights; without one they are exact."""
     system, options, k = request.system, request.options, request.system.n_effects
     printed = options.form == "printed"
-    small = correction(system, options.small_sample, "none" if printed else "leverage")
+    usual = "none" if printed or request.leverage_is_negligible else "leverage"
+    small = correction(system, options.small_sample, usual)
     variance = "conservative" if printed else options.variance
     settings: Json = {"form": options.form, "variance": variance, "small_sample": small.name}
-    sums = system.sums(small.leverage)
-    left, right = (np.eye(len(system.theta))[:k], None) if printed else system.profiling()
+    left, right = (np.eye(k, len(system.theta)), None) if printed else system.profiling()
+    sums = system.sums(left, small.leverage)
     jacobian = system.jacobian[:k, :k] if right is None else left @ system.jacobian @ right
-    gamma = (system.sums() if small.leverage else sums).gram[:k, :k] if printed else jacobian
+    gamma = (system.sums(left) if small.leverage else sums).gram if printed else jacobian
     if solver is None:
         remedy = "Use onestep-lasso or onestep-dantzig, or fewer modifiers."
         rows = inverse(gamma, "The information about all the candidates together", remedy)
@@ -54,8 +55,8 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
         )
         rows /= np.diag(rows @ gamma)[:, None]
         settings |= {"seed": request.seed, "threshold": multiplier}
-    step = rows @ left @ sums.score
-    covariance = small.factor * sums.covariance(rows @ left, variance)
+    step = rows @ sums.score
+    covariance = small.factor * sums.combined(rows).covariance(variance)
     # The score with ψ_j at 0. Where Γ is the Jacobian, this is the Wald statistic.
     z = (step + np.diag(rows @ jacobian) * request.fit.effects) / np.sqrt(np.diag(covariance))
     support = request.support(Bread(rows @ left, rows @ (left if right is None else right.T)))

@@ -1,10 +1,12 @@
 """Wald intervals for the selected model, as if it had been chosen beforehand."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Floats
 from pgest.caveats import warn
 from pgest.engine.recipe import find_recipe
 from pgest.engine.system import System
@@ -23,24 +25,27 @@ def sandwich(request: Request) -> Answer:
     matters = leverage_matters(system, support) and not request.problem.first_release
     small = correction(system, options.small_sample, "leverage" if matters else None)
     side_by_side = find_recipe(request.problem.spec).compares_variances
-    variances = VARIANCES if side_by_side else (options.variance,)
-    needed = np.any([_inverted(system, variance) for variance in variances], axis=0)
-    sums = cache(partial(system.sums, needed=needed))
+    others: dict[str, Region] = {}
+    breads: dict[str, Floats] = {options.variance: _bread(system, options.variance)}
+    for variance in VARIANCES if side_by_side else ():
+        with _or_warn(variance):
+            breads[variance] = _bread(system, variance)
+    sums = cache(partial(system.sums, np.vstack(list(breads.values()))))  # one pass serves all
+    parts = dict(
+        zip(breads, np.split(np.eye(sum(map(len, breads.values()))), len(breads)), strict=True)
+    )
 
     def region(variance: str, used: Correction) -> Normal:
-        covariance = sums(used.leverage).covariance(_bread(system, variance), variance)
+        covariance = sums(used.leverage).combined(parts[variance]).covariance(variance)
         covariance *= used.factor
         if system.sampling is not None:
             covariance[system.n_effects :, system.n_effects :] += system.sampling
         return Normal(request.fit.effects, options.level, covariance, used.dof, support=support)
 
-    others: dict[str, Region] = {}
     if side_by_side:
-        for variance in VARIANCES:
-            try:
+        for variance in (variance for variance in VARIANCES if variance in breads):
+            with _or_warn(variance):
                 others[variance] = region(variance, small)
-            except EstimationError as error:
-                warn("no-variance", f"The {variance} variance is not given. {error.cause}")
         if small.name == "none":
             others[f"{options.variance}, df"] = region(options.variance, correction(system, "df"))
     meaning = "Each interval holds on its own, for a model that was chosen beforehand."
@@ -53,23 +58,21 @@ def sandwich(request: Request) -> Answer:
     return Answer(region(options.variance, small), meaning, settings, False, others)
 
 
+@contextmanager
+def _or_warn(variance: str) -> Iterator[None]:
+    try:
+        yield
+    except EstimationError as error:
+        warn("no-variance", f"The {variance} variance is not given. {error.cause}")
+
+
 def _bread(system: System, variance: str) -> Floats:
-    """(k, p): the effects' rows of the inverse Jacobian."""
-    among, ridge = _inverted(system, variance), _ridge(system, variance)
-    return system.for_effects(system.inverse_jacobian(among, ridge))
-
-
-def _inverted(system: System, variance: str) -> Bools:
-    """(p,): the parameters whose block of the Jacobian is inverted, and whose scores count."""
-    among = system.active | (np.diag(_ridge(system, variance)) > 0)
-    if variance != "stacked" and system.effect_block:
-        among[system.n_effects :] = False
-    return among
-
-
-def _ridge(system: System, variance: str) -> Floats:
-    """(p, p): the penalty's part of the bread."""
-    k, ridge = system.n_effects, np.zeros_like(system.jacobian)
+    """(k, p): the effects' rows of the inverse Jacobian, with any penalty's part."""
+    k, among, ridge = system.n_effects, system.active.copy(), None
     if variance == "projected" and system.ridge is not None:
+        ridge = np.zeros_like(system.jacobian)
         ridge[:k, :k] = system.ridge
-    return ridge
+        among |= np.diag(ridge) > 0
+    if variance != "stacked" and system.effect_block:
+        among[k:] = False
+    return system.for_effects(system.inverse_jacobian(among, ridge))

@@ -69,7 +69,7 @@ class _Errors:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """Σ ξz (r, B, 1 + c), Σ z and Σ z² (r, 1 + c), and Σ ξ (B,), for r of the rows."""
         equations = self.equations(block, self.theta)
-        stacked = np.hstack([equations.scores(self.leverage), equations.nuisance.scores])
+        stacked = np.hstack([equations.scores(self.leverage), equations.nuisance().scores])
         scores = stacked[:, : self.scores.shape[1]] @ self.scores[rows].T
         instrument = self.left[rows] @ equations.instrument.T
         gradient = (self.right.T @ equations.gradient().T).T
@@ -98,7 +98,7 @@ def upos(request: Request) -> Answer:
         full = system.refit(np.ones(p, dtype=bool))
         small = correction(system, options.small_sample, "leverage")
         left, right = full.profiling()
-        scores = left @ full.sums().adjustment(options.variance)
+        scores = np.hstack([left, full.sums(left).shift(options.variance)])
         leverage = full.inverse_jacobian() if small.leverage else None
         errors = _Errors(
             system.equations, full.theta, scores, left, right, leverage, True, request.seed

@@ -133,8 +133,13 @@ class LogisticRows:
         y, weights = self.response
         p, shrink = self.probability, slope_ridge(self.model.ridge, len(self.model.beta))
         scores = subject_sums(self.x * (weights * (y - p))[:, None], self.block.starts)
-        information = weighted_gram(self.x, weights * p * (1 - p)) + len(scores) * np.diag(shrink)
-        return NuisanceTerms(scores - shrink * self.model.beta, information, cross)
+        if self.model.ridge:
+            scores -= shrink * self.model.beta
+
+        def information() -> Floats:
+            return weighted_gram(self.x, weights * p * (1 - p)) + np.diag(len(scores) * shrink)
+
+        return NuisanceTerms(scores, information, cross)
 
 
 def fit_logistic(

@@ -10,6 +10,7 @@ from pgest.arrays import Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
 from pgest.errors import EstimationError
+from pgest.nuisance.glms import likelihood_of
 from pgest.nuisance.logistic import slope_ridge
 from pgest.nuisance.two_arms import PROPENSITY_REMEDY
 from pgest.numerics import glm
@@ -43,24 +44,21 @@ class Baseline:
     gamma: Floats  # (H + q,), the levels and then the slopes
 
     @classmethod
-    def fit(cls, problem: Problem, block: Block) -> "Baseline":
+    def fit(cls, problem: Problem) -> "Baseline":
         """γ = (D′WD)⁻¹D′Wy, for D the arms' indicators and the covariates that add to them."""
-        t = indicators(block, len(problem.sample.arms))
-        design = np.hstack([t, block.matrix("covariates")[:, 1:]])
-        if len(design) < SUBJECTS_PER_COLUMN * design.shape[1]:
+        n_arms = len(problem.sample.arms)
+        gram, cross = problem.sample.total(partial(_baseline_products, n_arms))
+        if problem.sample.n_rows < SUBJECTS_PER_COLUMN * len(gram):
             warn(
                 "predictors-selectable",
                 "There are too few subjects to adjust the outcome for the covariates, so it is "
                 "measured from its arm's mean. A term that only predicts the outcome may then be "
                 "selected. Use fewer covariates and modifiers.",
             )
-            design = t
-        gram = weighted_gram(design, block.weights)
+            gram, cross = gram[:n_arms, :n_arms], cross[:n_arms]
         kept = independent_columns(gram)
-        gamma = np.linalg.solve(
-            gram[kept][:, kept], block.weights * block.outcome @ design[:, kept]
-        )
-        return cls((1 + np.flatnonzero(kept[t.shape[1] :])).tolist(), gamma)
+        gamma = np.linalg.solve(gram[kept][:, kept], cross[kept])
+        return cls((1 + np.flatnonzero(kept[n_arms:])).tolist(), gamma)
 
     def predictors(self, block: Block) -> Floats:
         """(N, q)."""
@@ -86,12 +84,11 @@ class ArmModels:
     @classmethod
     def fit(cls, problem: Problem, known: list[Any], outcomes: bool) -> "ArmModels":
         """With `outcomes`, each arm's outcome model is fitted too."""
-        block, n = problem.sample.whole(), problem.sample.n_subjects
-        given = problem.spec.propensity
+        n, given = problem.sample.n_subjects, problem.spec.propensity
         ridge = given.ridge if given.penalty == "ridge" else 0.0
-        alpha = np.zeros(0) if known else _fit_multinomial(problem, block, ridge)
+        alpha = np.zeros(0) if known else _fit_multinomial(problem, ridge)
         modelled = range(len(problem.sample.arms)) if outcomes else ()
-        fits = [_fit_outcome(problem, block, arm) for arm in modelled]
+        fits = [_fit_outcome(problem, arm) for arm in modelled]
         gamma = np.array([own for own, _ in fits])
         return cls(known, alpha, ridge / n, gamma, [own / n for _, own in fits])
 
@@ -125,21 +122,37 @@ class ArmModels:
         return parts
 
 
-def _fit_multinomial(problem: Problem, block: Block, ridge: float) -> Floats:
-    t = indicators(block, len(problem.sample.arms))
-    names, others = problem.designs["propensity"].columns, t.shape[1] - 1
-    evaluate = partial(glm.multinomial_curvature, block.matrix("propensity"), t, block.weights)
+def _baseline_products(n_arms: int, block: Block) -> tuple[Floats, Floats]:
+    design = np.hstack([indicators(block, n_arms), block.matrix("covariates")[:, 1:]])
+    return weighted_gram(design, block.weights), block.weights * block.outcome @ design
+
+
+def _multinomial_curvature(n_arms: int, alpha: Floats, block: Block) -> glm.Curvature:
+    t = indicators(block, n_arms)
+    return glm.multinomial_curvature(block.matrix("propensity"), t, block.weights, alpha)
+
+
+def _fit_multinomial(problem: Problem, ridge: float) -> Floats:
+    names, others = problem.designs["propensity"].columns, len(problem.sample.arms) - 1
+
+    def evaluate(alpha: Floats) -> glm.Curvature:
+        return problem.sample.total(partial(_multinomial_curvature, others + 1, alpha))
+
     shrink = np.tile(slope_ridge(ridge, len(names)), others)
     return fit_glm(evaluate, names * others, "the propensity model", PROPENSITY_REMEDY, shrink)
 
 
-def _fit_outcome(problem: Problem, block: Block, arm: int) -> tuple[Floats, float]:
+def _rows_of_arm(family: str, trials: int, arm: int, block: Block) -> glm.GlmRows:
+    own = block.treatment == arm
+    y, weights = shares(block, trials)
+    return glm.GlmRows(glm.FAMILIES[family], block.matrix("covariates")[own], y[own], weights[own])
+
+
+def _fit_outcome(problem: Problem, arm: int) -> tuple[Floats, float]:
     """γ (r,) and its ridge. It is a working model, so one that a small arm defeats is shrunk."""
     spec, names = problem.spec, problem.designs["covariates"].columns
-    own = block.treatment == arm
-    y, weights = shares(block, spec.needs.trials)
-    x = block.matrix("covariates")[own]
-    evaluate = partial(glm.curvature, glm.FAMILIES[spec.family], x, y[own], weights[own])
+    rows = problem.sample.rows(partial(_rows_of_arm, spec.family, spec.needs.trials, arm))
+    evaluate = likelihood_of(rows)
     what = f"the outcome model of arm '{problem.sample.arms[arm]}'"
     fit = partial(fit_glm, evaluate, names, what, "", quadratic=spec.family == "gaussian")
     try:

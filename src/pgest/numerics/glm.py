@@ -84,6 +84,20 @@ def curvature(
         return Curvature(value, np.dot(weights * (y - mu), x), information)
 
 
+class GlmRows(NamedTuple):
+    """A block of a GLM's data. The names are those of `curvature`."""
+
+    family: Family
+    x: Floats
+    y: Floats
+    weights: Floats
+    offset: Floats | float = 0
+
+
+def curvature_at(beta: Floats, rows: GlmRows) -> Curvature:
+    return curvature(rows.family, rows.x, rows.y, rows.weights, beta, rows.offset)
+
+
 def softmax(x: Floats, beta: Floats) -> Floats:
     """P(arm) (N, H) for X (N, q) and β ((H − 1)·q,), the log odds against the first arm."""
     eta = np.hstack([np.zeros((len(x), 1)), x @ beta.reshape(-1, x.shape[1]).T])

@@ -1,5 +1,7 @@
 """Linear algebra that reports a singular matrix instead of working round it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
@@ -89,19 +91,18 @@ def symmetric_power(matrix: Floats, power: float) -> Floats:
     return np.asarray((vectors * np.maximum(values, 0) ** power) @ vectors.T)
 
 
-def whitening(x: Floats, terms: Ints, centred: bool = False) -> Floats:
+def whitening(moments: Floats, terms: Ints) -> Floats:
     """W (k, k), block-diagonal: (Z′Z/N)^−½ for the columns Z of each term that has several.
 
-    The length of a term's coefficients in x·W is then the same for every coding of it. `x` (N, k)
-    is standardized, and is `centred` again if asked. `terms` (k,) has −1 for a column to leave.
+    The length of a term's coefficients in x·W is then the same for every coding of it. `moments`
+    (k, k) is x′x/N for the standardized x. `terms` (k,) has −1 for a column to leave.
     """
     whole = np.eye(len(terms))
     labels, widths = np.unique(terms[terms >= 0], return_counts=True)
-    for own in (terms == label for label in labels[widths > 1]):
-        z = x[:, own] - x[:, own].mean(axis=0) if centred else x[:, own]
-        values, vectors = np.linalg.eigh(z.T @ z / len(z))
+    for own in (np.ix_(terms == label, terms == label) for label in labels[widths > 1]):
+        values, vectors = np.linalg.eigh(moments[own])
         values[values <= DEPENDENCE] = 1  # a level that a fold or a resample lacks has no scale
-        whole[np.ix_(own, own)] = vectors / np.sqrt(values) @ vectors.T
+        whole[own] = vectors / np.sqrt(values) @ vectors.T
     return whole
 
 
@@ -124,3 +125,12 @@ def profile(matrix: Floats, kept: int) -> Floats:
     """The Schur complement M₁₁ − M₁₂ M₂₂⁻¹ M₂₁, where block 1 is the first `kept` indices."""
     rest = np.linalg.solve(matrix[kept:, kept:], matrix[kept:, :kept])
     return np.asarray(matrix[:kept, :kept] - matrix[:kept, kept:] @ rest)
+
+
+def block_diagonal(blocks: Sequence[Floats] | Floats) -> Floats:
+    """The square `blocks` along the diagonal, and 0 elsewhere."""
+    edges = np.cumsum([0, *map(len, blocks)])
+    whole = np.zeros((edges[-1], edges[-1]))
+    for block, first, stop in zip(blocks, edges, edges[1:], strict=False):
+        whole[first:stop, first:stop] = block
+    return whole

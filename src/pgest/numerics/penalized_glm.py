@@ -30,7 +30,8 @@ class PenalizedLikelihood:
     """Solves score(β) − ridge·β = q(size, λ·factor)·β/size in each group that is not 0.
 
     `evaluate` is per unit of weight, and `unit` is the size of a coefficient of order one.
-    `factors` (p,) are 0 for an unpenalized coefficient. `ridge` acts on the others.
+    `factors` (p,) are 0 for an unpenalized coefficient. `ridge` acts on the others. A
+    `quadratic` log-likelihood is not evaluated again along the path.
     """
 
     evaluate: Callable[[Floats], Curvature]
@@ -39,6 +40,7 @@ class PenalizedLikelihood:
     factors: Floats
     unit: Floats | float = 1.0
     ridge: float = 0.0
+    quadratic: bool = False
 
     def at(self, beta: Floats) -> Maximum:
         return Maximum(beta, self.evaluate(beta))
@@ -64,7 +66,7 @@ class PenalizedLikelihood:
                 return None
             step, thresholds = found[0] - beta, found[1]
             change = here.information @ step
-            if (np.abs(step) < TOLERANCE * self.unit).all():
+            if self.quadratic or (np.abs(step) < TOLERANCE * self.unit).all():
                 value = here.value + float(step @ (here.score - change / 2))
                 return Maximum(found[0], Curvature(value, here.score - change, here.information))
             before = self._objective(here, beta, thresholds)

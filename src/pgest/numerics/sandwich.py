@@ -5,12 +5,13 @@ A model states its equations row by row. What the variances need of them adds ov
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints
-from pgest.numerics.linalg import inverse, symmetric_power
+from pgest.arrays import Floats, Ints
+from pgest.numerics.linalg import block_diagonal, inverse, symmetric_power
 from pgest.subjects import subject_sums, to_rows
 
 FEWER_TERMS = "Use fewer terms, or merge rare categories."
@@ -20,7 +21,7 @@ class NuisanceTerms(NamedTuple):
     """The equations Σ U₂ᵢ(β) = 0 of q nuisance parameters, on a block of n subjects."""
 
     scores: Floats  # (n, q), U₂
-    jacobian: Floats  # (q, q), −Σ ∂U₂/∂β
+    jacobian: Callable[[], Floats]  # (q, q), −Σ ∂U₂/∂β; it is costly, and needed only once
     cross: Floats  # (p, q), Σ ∂U₁/∂β
 
     @classmethod
@@ -28,13 +29,11 @@ class NuisanceTerms(NamedTuple):
         """Any number of nuisance models that are fitted apart from each other."""
         if len(parts) == 1:
             return parts[0]
-        edges = np.cumsum([0, *(len(part.jacobian) for part in parts)])
-        q = edges[-1]
-        joined = cls(np.empty((n, q)), np.zeros((q, q)), np.empty((p, q)))
-        for part, first, stop in zip(parts, edges[:-1], edges[1:], strict=True):
-            own = slice(first, stop)
-            joined.scores[:, own], joined.jacobian[own, own], joined.cross[:, own] = part
-        return joined
+        return cls(
+            np.hstack([np.empty((n, 0)), *(part.scores for part in parts)]),
+            lambda: block_diagonal([part.jacobian() for part in parts]),
+            np.hstack([np.empty((p, 0)), *(part.cross for part in parts)]),
+        )
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,8 @@ class RowEquations:
     """The equations Σ U₁ᵢ(θ) = 0 of p parameters, on a block of N rows.
 
     U₁ᵢ is the sum of instrument·residual over subject i's rows, and −∂U₁ᵢ/∂θ is the sum of
-    instrument·gradient′. The gradient is made on demand, since many uses do not need it.
+    instrument·gradient′. The gradient and the `nuisance` terms are made on demand, since many uses
+    do not need them.
 
     `spread` is proportional to the residuals' standard deviations under the model, if they differ.
     `left_out` gives the equations as if no subject had helped to fit its own outcome model, where
@@ -53,7 +53,7 @@ class RowEquations:
     instrument: Floats  # (N, p)
     residual: Floats  # (N,)
     gradient: Callable[[], Floats]  # (N, p)
-    nuisance: NuisanceTerms
+    nuisance: Callable[[], NuisanceTerms]
     spread: Callable[[], Floats] | None = None  # (N,)
     left_out: Callable[[], "RowEquations"] | None = None
 
@@ -69,63 +69,79 @@ class RowEquations:
         scores = subject_sums(self.instrument * self.residual[:, None], self.starts)
         if leverage is None:
             return scores
-        own_pull = (self.gradient() * to_rows(scores @ leverage.T, self.starts)).sum(axis=1)
+        moves = to_rows((leverage @ scores.T).T, self.starts)
+        own_pull = np.einsum("ij,ij->i", self.gradient(), moves)
         return subject_sums(self.instrument * (self.residual + own_pull)[:, None], self.starts)
 
     def jacobian(self) -> Floats:
         return self.instrument.T @ self.gradient()
 
 
+@dataclass(frozen=True)
+class NuisanceSums:
+    """What the nuisance models add over subjects, whatever θ is."""
+
+    jacobian: Floats  # (q, q)
+    gram: Floats  # (q, q), Σ U₂U₂′
+
+    @classmethod
+    def of(cls, terms: NuisanceTerms) -> "NuisanceSums":
+        return cls(terms.jacobian(), terms.scores.T @ terms.scores)
+
+    def __add__(self, other: "NuisanceSums") -> "NuisanceSums":
+        return NuisanceSums(self.jacobian + other.jacobian, self.gram + other.gram)
+
+    @cached_property
+    def inverse_jacobian(self) -> Floats:
+        return inverse(self.jacobian, "The information matrix of the nuisance models", FEWER_TERMS)
+
+
 class ScoreSums(NamedTuple):
-    """Sums over subjects."""
+    """Sums over subjects, for c combinations S = B·U₁ of the scores."""
 
-    score: Floats  # (p,), Σ U₁
-    gram: Floats  # (p + q, p + q), Σ [U₁, U₂][U₁, U₂]′
-    nuisance_jacobian: Floats  # (q, q)
-    cross: Floats  # (p, q)
-
-    @classmethod
-    def of(cls, rows: RowEquations, leverage: Floats | None = None) -> "ScoreSums":
-        own = rows.corrected(leverage)
-        total = np.dot(rows.residual, rows.instrument)
-        return cls.of_scores(total, own.scores(leverage), own.nuisance)
+    score: Floats  # (c,), Σ S
+    gram: Floats  # (c, c), Σ SS′
+    joint: Floats  # (c, q), Σ SU₂′
+    cross: Floats  # (c, q), Σ ∂S/∂β
+    nuisance: NuisanceSums | None  # None in a pass that has no need to sum them again
 
     @classmethod
-    def of_scores(cls, total: Floats, scores: Floats, nuisance: NuisanceTerms) -> "ScoreSums":
-        stacked = np.hstack([scores, nuisance.scores])
-        return cls(total, stacked.T @ stacked, nuisance.jacobian, nuisance.cross)
+    def of(
+        cls, total: Floats, scores: Floats, terms: NuisanceTerms, with_nuisance: bool = True
+    ) -> "ScoreSums":
+        """From Σ S (c,), the subjects' S (n, c), and `terms` whose `cross` is that of S."""
+        nuisance = NuisanceSums.of(terms) if with_nuisance else None
+        return cls(total, scores.T @ scores, scores.T @ terms.scores, terms.cross, nuisance)
 
-    def widened(self, kept: Bools) -> "ScoreSums":
-        """These sums as the `kept` ones of more equations, whose other scores are 0."""
-        q = len(self.nuisance_jacobian)
-        both = np.append(kept, np.ones(q, dtype=bool))
-        score, cross = np.zeros(len(kept)), np.zeros((len(kept), q))
-        gram = np.zeros((len(both), len(both)))
-        score[kept], cross[kept], gram[np.ix_(both, both)] = self.score, self.cross, self.gram
-        return self._replace(score=score, gram=gram, cross=cross)
+    def combined(self, bread: Floats) -> "ScoreSums":
+        """The sums for `bread` (k, c) times these scores."""
+        own = (bread @ self.score, bread @ self.gram @ bread.T)
+        return ScoreSums(*own, bread @ self.joint, bread @ self.cross, self.nuisance)
 
-    def adjustment(self, variance: str) -> Floats:
-        """A (p, p + q) such that A·[U₁, U₂] is a subject's score net of the nuisance fits.
+    def shift(self, variance: str) -> Floats:
+        """A (c, q) such that S + A·U₂ is a subject's score net of the nuisance fits.
 
-        conservative  U₁
-        projected     U₁ − (Σ U₁U₂′)(Σ U₂U₂′)⁻¹ U₂
-        stacked       U₁ + (Σ ∂U₁/∂β)(−Σ ∂U₂/∂β)⁻¹ U₂
+        conservative  0
+        projected     −(Σ SU₂′)(Σ U₂U₂′)⁻¹
+        stacked       (Σ ∂S/∂β)(−Σ ∂U₂/∂β)⁻¹
         """
-        p = len(self.score)
+        assert self.nuisance
         if variance == "conservative":
-            shift = np.zeros_like(self.cross)
-        elif variance == "projected":
+            return np.zeros_like(self.cross)
+        if variance == "projected":
             what = "The covariance of the nuisance models' scores"
-            shift = -self.gram[:p, p:] @ inverse(self.gram[p:, p:], what, "Use variance: stacked.")
-        else:
-            what = "The information matrix of the nuisance models"
-            shift = self.cross @ inverse(self.nuisance_jacobian, what, FEWER_TERMS)
-        return np.hstack([np.eye(p), shift])
+            return -self.joint @ inverse(self.nuisance.gram, what, "Use variance: stacked.")
+        return self.cross @ self.nuisance.inverse_jacobian
 
-    def covariance(self, bread: Floats, variance: str) -> Floats:
-        """B·Σ ŨᵢŨᵢ′·B′ for B (k, p) and the adjusted scores Ũ, as a sum of squares."""
-        size = np.sqrt(np.diag(self.gram))
-        size[size == 0] = 1
-        root = size[:, None] * symmetric_power(self.gram / np.outer(size, size), 0.5)
-        factor = bread @ self.adjustment(variance) @ root
-        return np.asarray(factor @ factor.T)
+    def covariance(self, variance: str) -> Floats:
+        """Σ S̃ᵢS̃ᵢ′ (c, c) for the net scores, as a sum of squares so that it is never negative."""
+        assert self.nuisance
+        shift = self.shift(variance)
+        mixed = self.joint @ shift.T
+        whole = self.gram + mixed + mixed.T + shift @ self.nuisance.gram @ shift.T
+        used = np.flatnonzero(np.diag(whole) > 0)
+        size, block = np.sqrt(np.diag(whole)[used]), np.ix_(used, used)
+        root = size[:, None] * symmetric_power(whole[block] / np.outer(size, size), 0.5)
+        covariance = np.zeros_like(whole)
+        covariance[block] = root @ root.T
+        return covariance if np.isfinite(whole).all() else whole

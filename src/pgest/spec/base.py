@@ -152,7 +152,6 @@ class DataNeeds(NamedTuple):
     outcome_rows: Literal["auto", "every", "last"] = "every"
     outcome_first: bool = False  # a row's outcome precedes its treatment and its dropout terms
     first_treatment_only: bool = False  # only the time at which treatment starts counts
-    pairs_rows: bool = False  # each row meets the later ones, so blocks must be small
     trials: int = 1  # of a binomial outcome, unless a column gives them
 
 

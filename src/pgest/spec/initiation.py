@@ -29,9 +29,7 @@ class InitiationSpec(Spec):
 
     @property
     def needs(self) -> DataNeeds:
-        return DataNeeds(
-            whole_histories=True, outcome_first=True, first_treatment_only=True, pairs_rows=True
-        )
+        return DataNeeds(whole_histories=True, outcome_first=True, first_treatment_only=True)
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

@@ -18,6 +18,7 @@ from pgest.terms.factors import Factor
 from pgest.terms.learn_basis import learn_basis
 from pgest.terms.syntax import term_error
 
+VALUES_AT_ONCE = 400_000
 _ROUNDING = 4 * np.finfo(np.float64).eps  # a spread this small, relative to the mean, is none
 
 
@@ -25,14 +26,14 @@ def learn_designs(
     lists: Mapping[str, Sequence[Term]],
     levels: Mapping[str, tuple[str, ...]],
     values: Callable[[str], Floats],
-    blocks: Iterable[Variables],
+    blocks: Callable[[int], Iterable[Variables]],
     names: Mapping[str, Mapping[str, str]],
 ) -> dict[str, Design]:
     """One design for each list.
 
     `levels` has the levels of each variable of text. `values` gives one numeric variable over all
-    analysed rows, and `blocks` gives all variables, a few rows at a time. `names` has, by variable,
-    the labels of its codes.
+    analysed rows, and `blocks` gives all variables, about so many rows at a time. `names` has, by
+    variable, the labels of its codes.
     """
 
     @cache
@@ -51,7 +52,8 @@ def learn_designs(
                 f"Write {'*'.join(factor.name for factor in term)} in modifiers.",
             )
     distinct = tuple(dict.fromkeys(term for terms in coded.values() for term in terms.values()))
-    every = Design(distinct, *_moments(distinct, blocks))
+    width = 1 + sum(len(term.columns) for term in distinct)
+    every = Design(distinct, *_moments(distinct, blocks(max(VALUES_AT_ONCE // width, 1))))
     _check_columns(every)
     position = {term: i for i, term in enumerate(distinct)}
     return {key: every.subset([position[term] for term in coded[key].values()]) for key in lists}

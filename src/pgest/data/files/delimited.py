@@ -17,11 +17,12 @@ from pgest.data.files.dialect import WINDOWS, find_dialect, find_encoding, recor
 from pgest.data.files.header import HEADER_HINT, count_label_rows
 from pgest.data.files.packed import UNREADABLE, Opener
 from pgest.data.files.quotes import mend_quotes
-from pgest.data.files.source import Source
+from pgest.data.files.source import Footprint, Source
 from pgest.errors import InputError
 from pgest.spec.base import DataFile
 
 START_BYTES = 1 << 20
+BUFFER_BYTES = 100_000_000  # what Arrow reads ahead
 
 
 class DelimitedSource(Source):
@@ -70,6 +71,23 @@ class DelimitedSource(Source):
             ends = (line for line, cells in records(lines, delimiter) if len(cells) == width)
             line = next(islice(ends, row, None), row + 1)
         return f"line {self._dialect.header_lines + line:,} of {self.name}"
+
+    def footprint(self, n_columns: int) -> Footprint:
+        """The columns are parsed together. Packed or recoded text is also held whole."""
+        feeds = returns = size = 0
+        try:
+            with self._open() as stream:
+                while block := stream.read(START_BYTES):
+                    feeds += block.count(b"\n")
+                    returns += 0 if feeds else block.count(b"\r")
+                    size += len(block)
+        except UNREADABLE as error:
+            raise self._damaged(error) from None
+        rows, copies = max(feeds, returns), int(self._opener is not None)
+        copies += 3 * (codecs.lookup(self._encoding).name != "utf-8")
+        is_plain = all(map(self._looks_plain, range(len(self.columns))))
+        cell = 11 if is_plain else max(11, 8 + size // max(rows * len(self.columns), 1))
+        return Footprint(rows, cell * rows * n_columns + copies * size + min(size, BUFFER_BYTES))
 
     def _open(self) -> Any:
         return self._opener() if self._opener else open(self.file.path, "rb")

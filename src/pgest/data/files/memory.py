@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pgest.data.files.source import Source
+from pgest.data.files.source import Footprint, Source
 from pgest.errors import InputError
 from pgest.spec.base import DataFile
 
 
 class MemorySource(Source):
     """`values` has an array, a list or a pandas Series for each name."""
+
+    bytes_per_cell = 16  # of the whole file, if it was read to make this source
 
     def __init__(
         self,
@@ -40,6 +42,11 @@ class MemorySource(Source):
     def is_typed(self, column: str) -> bool:
         """A column of mixed types is read as a CSV file's is."""
         return column not in self._mixed and super().is_typed(column)
+
+    def footprint(self, n_columns: int) -> Footprint:
+        rows = max(map(len, self._values.values()), default=0)
+        whole = rows * len(self.columns) * self.bytes_per_cell if self.file.path else 0
+        return Footprint(rows, whole, whole)
 
     def sha256(self) -> str:
         return self._digest() if self._digest else super().sha256()

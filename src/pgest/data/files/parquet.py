@@ -13,11 +13,12 @@ import pyarrow.parquet as pq
 
 from pgest.caveats import warn
 from pgest.data.files.memory import joined
-from pgest.data.files.source import Source, file_sha256
+from pgest.data.files.source import Footprint, Source, file_sha256
 from pgest.errors import InputError, some
 from pgest.spec.base import DataFile
 
 VALUES_AT_ONCE = 8_000_000  # Arrow reads columns side by side, which costs memory
+SPARING_VALUES = 500_000
 SUFFIXES = (".parquet", ".parq", ".pq")
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -42,7 +43,8 @@ class ParquetSource(Source):
         super().__init__(file, [*names, *repeated])
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
-        step = max(1, VALUES_AT_ONCE // max(self.n_rows(), 1))
+        at_once = SPARING_VALUES if self.is_sparing else VALUES_AT_ONCE
+        step = max(1, at_once // max(self.n_rows(), 1))
         for first in range(0, len(columns), step):
             names = columns[first : first + step]
             parts = [self._read_file(path, names) for path in self._metadata]
@@ -59,6 +61,9 @@ class ParquetSource(Source):
 
     def n_rows(self) -> int:
         return sum(metadata.num_rows for metadata in self._metadata.values())
+
+    def footprint(self, n_columns: int) -> Footprint:
+        return Footprint(self.n_rows(), 32 * min(SPARING_VALUES, self.n_rows() * n_columns))
 
     def where(self, row: int) -> str:
         if self._root.is_file():

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pgest.data.files import formats
 from pgest.data.files.packed import Opener
-from pgest.data.files.source import Source, folded
+from pgest.data.files.source import Footprint, Source, folded
 from pgest.errors import InputError, require_extra, some
 from pgest.spec.base import DataFile
 from pgest.terms.bases import level_label
@@ -34,6 +34,10 @@ class RSource(Source):
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
         return (pa.chunked_array([self._typed(name)]) for name in columns)
+
+    def footprint(self, n_columns: int) -> Footprint:
+        rows = max((len(vector.value) for vector in self._vectors.values()), default=0)
+        return Footprint(rows, 40 * rows * len(self.columns), 24 * rows * len(self.columns))
 
     def _typed(self, name: str) -> Any:
         vector = self._vectors[name]

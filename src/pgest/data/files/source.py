@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pgest.data.files.wide_names import wide_advice
 from pgest.errors import InputError, some, suggest
@@ -16,6 +16,17 @@ MISSING = ("", ".", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "NUL
 # Software writes these for a missing value. The others may be words, as NA is North America.
 NEVER_WORDS = ("", ".", "#N/A", "<NA>", "NaN", "nan")
 ROW = "(row)"  # the id of a wide file, where the spec names none
+
+
+class Footprint(NamedTuple):
+    """About how many `rows` there are, the bytes at the peak of `reading`, and those `kept` after.
+
+    The bytes are the source's own, and leave out the columns that it has handed over.
+    """
+
+    rows: int
+    reading: int
+    kept: int = 0
 
 
 class Source:
@@ -30,6 +41,7 @@ class Source:
     label_rows     how many first rows hold a description of each column, and not data
     chosen_sheet   the sheet that was taken, of several
     by_visit       the columns that were stacked from a wide file
+    is_sparing     whether to read with little memory, though more slowly
     first_release  whether to read as pgest 0.1.0 did, for a fit that it stored
     """
 
@@ -38,6 +50,7 @@ class Source:
     label_rows = 0
     chosen_sheet: str | None = None
     by_visit: Collection[str] = ()
+    is_sparing = False
     first_release = False
     copy: object = None  # an unpacked file, which must last as long as the source
 
@@ -74,8 +87,8 @@ class Source:
     def sha256(self) -> str:
         return file_sha256(Path(self.file.path))
 
-    def n_rows(self) -> int:
-        """Known before reading only to a streamable source."""
+    def footprint(self, n_columns: int) -> "Footprint":
+        """What reading so many columns will take, as far as that can be told beforehand."""
         raise NotImplementedError
 
     def resolve(self, name: str, key: str) -> str:

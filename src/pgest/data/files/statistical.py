@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from pgest.data.files import formats
 from pgest.data.files.memory import MemorySource
-from pgest.data.files.source import Source
+from pgest.data.files.source import Footprint, Source
 from pgest.errors import InputError, require_extra
 from pgest.spec.base import DataFile
 from pgest.terms.bases import level_label
@@ -69,6 +69,11 @@ class StatisticalSource(Source):
             raise formats.damaged(self.file.path, said)
         values = [self._typed(name, frame[name]) for name in columns]
         return MemorySource(self.file, columns, values).read(columns)
+
+    def footprint(self, n_columns: int) -> Footprint:
+        row_bytes = max(sum(self._about.variable_storage_width.values()), 1)
+        rows = self._about.number_rows or self._path.stat().st_size // row_bytes
+        return Footprint(rows, 56 * rows * n_columns)  # the library makes an object of each cell
 
     def _load(self, **options: Any) -> Any:
         try:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from pgest.data.files.memory import joined
-from pgest.data.files.source import ROW, Source, folded
+from pgest.data.files.source import ROW, Footprint, Source, folded
 from pgest.data.files.wide_names import TIME, find_wide
 from pgest.errors import InputError, some
 from pgest.spec.base import Time
@@ -75,6 +75,11 @@ class WideSource(Source):
     def where(self, row: int) -> str:
         own, visit = divmod(row, len(self.visits))
         return f"{self._inner.where(own)}, at the visit {self.visits[visit]}"
+
+    def footprint(self, n_columns: int) -> Footprint:
+        inner = self._inner.footprint(n_columns * len(self.visits))
+        rows = inner.rows * len(self.visits)
+        return Footprint(rows, inner.reading + 12 * rows * n_columns, inner.kept)
 
     def sha256(self) -> str:
         return self._inner.sha256()

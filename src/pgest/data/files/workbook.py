@@ -29,6 +29,7 @@ class Sheet(MemorySource):
 
     _header_hint = HEADER_HINT
     first_row = 2
+    bytes_per_cell = 150
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
         for name in columns:

@@ -1,15 +1,16 @@
 """The equations on pairs of a subject's rows: a start m, while untreated, and a later outcome k."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data import Block
 from pgest.nuisance.two_arms import Nuisance
-from pgest.numerics.sandwich import RowEquations
-from pgest.subjects import positions, running_sums, to_rows, treated_before
+from pgest.numerics.linalg import side_by_side
+from pgest.numerics.sandwich import NuisanceTerms, RowEquations
+from pgest.subjects import positions, running_sums, take_rows, to_rows, treated_before
 
 ROUNDING = 1e-7  # of the horizon
 
@@ -23,7 +24,7 @@ def unbiased_equation(pairs: "Pairs", theta: Floats) -> tuple[Floats, Floats]:
     """
     psi, delta = np.split(theta, [pairs.q.shape[1]])
     surprise = (pairs.block.treatment - pairs.nuisance.probability)[pairs.m]
-    instrument = np.hstack([pairs.q * surprise[:, None], pairs.history]) * pairs.weights[:, None]
+    instrument = side_by_side((pairs.weights * surprise, pairs.q), (pairs.weights, pairs.history))
     return instrument, pairs.outcome - pairs.own_blip @ psi - pairs.history @ delta
 
 
@@ -66,19 +67,20 @@ class InitiationEquations:
         start = np.maximum.accumulate(np.arange(len(waiting)) * waiting)
         return start, times - times[start]
 
+    def reach(self, block: Block) -> Ints:
+        """(N,): how many later rows of the subject lie within the horizon."""
+        later = to_rows(block.sizes, block.starts) - positions(block.starts) - 1
+        if (horizon := self.horizon) is None:
+            return later
+        # One clock for all subjects, in horizons. What lies past a subject's end is cut off below.
+        clock = np.cumsum(np.clip(np.diff(self.times(block), prepend=0) / horizon, 0, 2))
+        within = np.searchsorted(clock, clock + 1 + ROUNDING) - np.arange(len(clock)) - 1
+        return np.minimum(later, within)
+
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         pairs = Pairs(self, block)
-        rows, m = pairs.nuisance, pairs.m
         instrument, residual = unbiased_equation(pairs, theta)
-        propensity = censoring = None
-        if fitted := rows.propensity:
-            slope = (rows.probability * (rows.probability - 1))[m] * pairs.weights * residual
-            propensity = np.zeros((len(theta), fitted.x.shape[1]))
-            propensity[: pairs.q.shape[1]] = (pairs.q.T * slope) @ fitted.x[m]
-        if rows.censoring:
-            slopes = pairs.between(rows.censoring_slopes())
-            censoring = (instrument.T * residual) @ slopes
-        terms = rows.join(propensity, censoring, len(theta))
+        terms = partial(_nuisance_terms, pairs, instrument, residual)
         return RowEquations(pairs.starts, instrument, residual, pairs.design, terms)
 
     def products(self, block: Block) -> tuple[Floats, Floats, Floats]:
@@ -86,7 +88,7 @@ class InitiationEquations:
         pairs = Pairs(self, block)
         x = pairs.design()
         d, y = unbiased_equation(pairs, np.zeros(x.shape[1]))
-        used = x[pairs.weights > 0]
+        used = x * (pairs.weights > 0)[:, None]
         return d.T @ x, y @ d, used.T @ used
 
 
@@ -98,7 +100,7 @@ class Pairs:
         self.nuisance = equations.nuisance.at(block)
         first = np.zeros(len(block.outcome), dtype=np.int64)
         first[block.starts[:-1]] = 1
-        counts = self._reach() * (starts_treatment(block)[1] > 0) + first
+        counts = equations.reach(block) * (starts_treatment(block)[1] > 0) + first
         edges = np.append(0, np.cumsum(counts))
         self.starts: Ints = edges[block.starts]
         self.m = np.repeat(np.arange(len(counts)), counts)
@@ -124,11 +126,11 @@ class Pairs:
     @cached_property
     def own_blip(self) -> Floats:
         """(k − T)₊·B_T, likewise."""
-        return self._blip(*self.equations.treated_for(self.block))[self.k]
+        return take_rows(self._blip(*self.equations.treated_for(self.block)), self.k)
 
     def design(self) -> Floats:
         """X (P, p), such that the residual is y − Xθ."""
-        return np.hstack([self.own_blip, self.history])
+        return side_by_side((1.0, self.own_blip), (1.0, self.history))
 
     def between(self, values: Floats) -> Floats:
         """(N, ...) to (P, ...): the sum over the rows from m up to the one before k."""
@@ -136,7 +138,7 @@ class Pairs:
         return before[self.k] - before[self.m]
 
     def _blip(self, start: Ints, duration: Floats) -> Floats:
-        blip = self.block.matrix("modifiers")[start] * duration[:, None]
+        blip = take_rows(self.block.matrix("modifiers"), start) * duration[:, None]
         return np.column_stack([blip, duration**2]) if self.equations.curved else blip
 
     @cached_property
@@ -144,17 +146,19 @@ class Pairs:
         """The regression's columns of [H_m, (k − m)·H_m], for the covariates H."""
         if not (used := self.equations.history).any():
             return np.empty((len(self.m), 0))
-        h = self.block.matrix("covariates")[self.m]
-        both = np.hstack([h, h * self.duration[:, None]])
+        h = take_rows(self.block.matrix("covariates"), self.m)
+        both = side_by_side((1.0, h), (self.duration, h))
         return both if used.all() else both[:, used]
 
-    def _reach(self) -> Ints:
-        """(N,): how many later rows of the subject lie within the horizon."""
-        block, horizon = self.block, self.equations.horizon
-        later = to_rows(block.sizes, block.starts) - positions(block.starts) - 1
-        if horizon is None:
-            return later
-        # One clock for all subjects, in horizons. What lies past a subject's end is cut off below.
-        clock = np.cumsum(np.clip(np.diff(self.equations.times(block), prepend=0) / horizon, 0, 2))
-        within = np.searchsorted(clock, clock + 1 + ROUNDING) - np.arange(len(clock)) - 1
-        return np.minimum(later, within)
+
+def _nuisance_terms(pairs: Pairs, instrument: Floats, residual: Floats) -> NuisanceTerms:
+    rows, p = pairs.nuisance, instrument.shape[1]
+    propensity = censoring = None
+    if fitted := rows.propensity:
+        slope = (rows.probability * (rows.probability - 1))[pairs.m] * pairs.weights * residual
+        by_start = [np.bincount(pairs.m, q * slope, len(fitted.x)) for q in pairs.q.T]
+        propensity = np.zeros((p, fitted.x.shape[1]))
+        propensity[: len(by_start)] = np.array(by_start) @ fitted.x
+    if rows.censoring:
+        censoring = (instrument.T * residual) @ pairs.between(rows.censoring_slopes())
+    return rows.join(propensity, censoring, p)

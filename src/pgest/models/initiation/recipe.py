@@ -10,7 +10,8 @@ from pgest import limits
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem
-from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
+from pgest.data.budget import ROW_COPIES, Workload
+from pgest.engine.recipe import MOST_ADDED_COLUMNS, Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
 from pgest.engine.system import System
@@ -38,6 +39,7 @@ from pgest.terms.syntax import Node, parse, show
 
 REMEDY = "Lower degree, or remove such terms from modifiers and covariates."
 BEYOND = 1.1  # times the longest treatment that was seen
+PAIR_VECTORS = 2  # its rows, duration, outcome and weight, as columns that are held five times
 SHOWN_STARTS = 5
 NEAREST_ROWS = 50  # at the least, over which the other modifiers are averaged
 
@@ -51,6 +53,18 @@ class InitiationSolution(Solution):
 
 class Initiation(Recipe[InitiationSpec, InitiationSolution]):
     compares_variances = True
+
+    def workload(self, problem: Problem[InitiationSpec]) -> Workload:
+        """A pair has the blip's columns, the regression's two sets, and any of dropout."""
+        spec, usual = problem.spec, super().workload(problem)
+        widths = {name: len(design.columns) for name, design in problem.designs.items()}
+        p = widths["modifiers"] + 1 + 2 * widths["covariates"]
+        reach = problem.sample.budget.longest
+        if spec.horizon:
+            times = _equations(problem, Nuisance(None, None))
+            reach = max(problem.sample.total(lambda block: [int(times.reach(block).max())]))
+        dropout = widths["censoring"] + MOST_ADDED_COLUMNS if spec.censoring else 0
+        return Workload(p + dropout + PAIR_VECTORS, max(p, usual.order), reach=max(reach, 1))
 
     def solve(self, problem: Problem[InitiationSpec], advise: bool) -> InitiationSolution:
         survey = problem.sample.total(partial(_survey, _equations(problem, Nuisance(None, None))))
@@ -190,12 +204,14 @@ def _require_enough(problem: Problem[InitiationSpec], survey: Json, gap: float) 
             f"The horizon, {horizon:g}, is shorter than the wait between visits, {gap:g}.",
             "Raise it. It is in the units of time, and does not count visits.",
         )
-    longest = problem.summary.occasions["max"]
-    rows = min(problem.sample.n_rows, problem.sample.block_rows + longest)
-    pairs = rows * min(horizon / gap if horizon else longest, longest // 2)
-    if 8 * pairs * 8 * len(designs["covariates"].columns) > limits.CROSS_PRODUCT_BYTES:
+    sample = problem.sample
+    if (
+        8 * ROW_COPIES * sample.work.width * sample.work.units(sample.budget.longest)
+        > limits.PAIR_BYTES
+    ):
         raise InputError(
-            f"Histories of {longest:,} visits give too many pairs of a start and an outcome.",
+            f"Histories of {sample.budget.longest:,} visits give too many pairs of a start and an "
+            "outcome.",
             "Set a shorter horizon, or use fewer covariates.",
         )
 

@@ -15,7 +15,7 @@ from pgest.engine.population import Predictions
 from pgest.nuisance.cumulative import Weighting, WeightRows, baseline
 from pgest.nuisance.schedule import on_clock
 from pgest.numerics.glm import FAMILIES, Curvature, Family, curvature
-from pgest.numerics.sandwich import RowEquations
+from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 from pgest.subjects import positions, running_sums, subject_sums, to_rows
 
 MOST_CATEGORIES = 12
@@ -155,13 +155,17 @@ class MsmEquations:
         x, weights = self.design(block), rows.weights * self.trend.counts(block)
         mean = family.mean(x @ theta)
         residual = weighted_score(x, weights, np.nan_to_num(block.outcome), theta, family)
-        moving = residual * rows.untruncated()
-        cross = (x.T * moving) @ rows.slopes() if rows.nuisance.propensity else None
+
+        def terms() -> NuisanceTerms:
+            moving = residual * rows.untruncated()
+            cross = (x.T * moving) @ rows.slopes() if rows.nuisance.propensity else None
+            return rows.nuisance.terms(x, moving, cross)
+
         return RowEquations(
             block.starts,
             x,
             residual,
             lambda: x * (weights * family.variance(mean))[:, None],
-            rows.nuisance.terms(x, moving, cross),
+            terms,
             lambda: weights * np.sqrt(family.variance(mean)),
         )

@@ -5,19 +5,20 @@ population, and w is that trial's: π is ½, and the logit link has the plain fi
 With `exposure_weights: equal`, w is also divided by the row's exposure.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Bools, Floats, Ints
 from pgest.data import Block, Problem
 from pgest.engine.targets import Layout
 from pgest.nuisance.two_arms import Nuisance
-from pgest.numerics.glm import FAMILIES, Curvature, curvature, expit, logit, softplus
+from pgest.numerics.glm import FAMILIES, GlmRows, expit, logit, softplus
 from pgest.numerics.linalg import side_by_side
-from pgest.numerics.sandwich import RowEquations
+from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 from pgest.spec.rule import RuleSpec
 
 
@@ -33,7 +34,7 @@ def weighted_score(rows: "RuleRows", theta: Floats) -> tuple[Floats, Floats]:
     if rows.form == "U3":
         weights *= np.exp(-rows.a * blip)
     mean = rows.family.mean(rows.a * blip + baseline + rows.offset)
-    return np.hstack([rows.b * (rows.a - 0.5)[:, None], rows.h]), weights * (rows.y - mean)
+    return side_by_side((rows.a - 0.5, rows.b), (1.0, rows.h)), weights * (rows.y - mean)
 
 
 class Smoothing(NamedTuple):
@@ -84,7 +85,7 @@ class RuleEquations:
         # Rows of weight 0 have no residual. Giving them a slope in the unused columns alone makes
         # the Jacobian invertible, and changes nothing in the other parameters.
         slope = np.zeros_like(rows.x)
-        slope[:, ~rows.estimable] = block.matrix("covariates")[:, self.unused]
+        slope[:, ~self.estimable(len(theta))] = block.matrix("covariates")[:, self.unused]
         slope[rows.base > 0] = 0
         if self.a_learning:
             slope = _interleave(np.zeros_like(slope), slope)
@@ -99,41 +100,57 @@ class RuleEquations:
         instrument, residual = weighted_score(rows, theta)
         mean = rows.mean(theta)
         error = rows.y - mean
-        cross = None
 
         def spread() -> Floats:
             return rows.weights(theta) * np.sqrt(rows.family.variance(mean))
 
-        if fitted := rows.nuisance.propensity:
-            cross = (instrument.T * (rows.weight_slope(theta) * error)) @ fitted.x
+        def in_propensity() -> Floats | None:
+            if not (fitted := rows.nuisance.propensity):
+                return None
+            return (instrument.T * (rows.weight_slope(theta) * error)) @ fitted.x
+
         gradient = partial(rows.gradient, theta)
         if not self.a_learning:
-            terms = rows.nuisance.terms(instrument, residual, cross)
-            return RowEquations(block.starts, instrument, residual, gradient, terms, spread)
+            return RowEquations(
+                block.starts,
+                instrument,
+                residual,
+                gradient,
+                lambda: rows.nuisance.terms(instrument, residual, in_propensity()),
+                spread,
+            )
         # The two sets of equations have different residuals, so each row appears twice.
         own = np.arange(len(theta)) < len(self.blip)
         first, second = instrument * own, instrument * ~own
-        untreated = rows.prior * (1 - rows.a)
+        untreated = untreated_weights(rows)
         plain = untreated * error
         slope = (untreated * rows.family.variance(mean))[:, None]
-        scores = first * residual[:, None] + second * plain[:, None]
-        if fitted and cross is not None:
-            cross = cross * own[:, None] + (second.T * (rows.prior_slope * plain)) @ fitted.x
+
+        def terms() -> NuisanceTerms:
+            cross, fitted = in_propensity(), rows.nuisance.propensity
+            if fitted and cross is not None:
+                cross = cross * own[:, None] + (second.T * (rows.prior_slope * plain)) @ fitted.x
+            scores = first * residual[:, None] + second * plain[:, None]
+            return rows.nuisance.terms(scores, np.ones(len(error)), cross)
+
         return RowEquations(
             2 * block.starts,
             _interleave(first, second),
             _interleave(residual, plain),
             lambda: _interleave(gradient(), rows.x * slope),
-            rows.nuisance.terms(scores, np.ones(len(error)), cross),
+            terms,
             lambda: _interleave(spread(), np.zeros(len(error))),
         )
+
+    def estimable(self, p: int) -> Bools:
+        """(p,): false for the unused columns."""
+        return ~np.isin(np.arange(p) - len(self.blip), self.unused)
 
 
 class RuleRows:
     """N rows. `base` are their sampling, availability and censoring weights.
 
     A row that is set aside has a `base` of 0, and a `propensity` of ½ so that no ratio is 0/0.
-    `estimable` (p,) is false for the unused columns.
     """
 
     def __init__(self, equations: RuleEquations, block: Block) -> None:
@@ -155,10 +172,8 @@ class RuleRows:
         if equations.smoothing.share:
             self.y = self.y + equations.smoothing.share * (equations.smoothing.toward - self.y)
         self.h = block.matrix("covariates")
-        in_use = ~np.isin(np.arange(self.h.shape[1]), equations.unused)
         if equations.unused:
-            self.h = self.h * in_use
-        self.estimable = np.concatenate([np.ones(len(equations.blip), dtype=bool), in_use])
+            self.h = self.h * ~np.isin(np.arange(self.h.shape[1]), equations.unused)
         self.b = self.h[:, equations.blip]
         self.exposure = np.nan_to_num(block.panel.roles.get("exposure", 1.0), nan=1)
         self.offset = np.log(self.exposure)
@@ -170,7 +185,7 @@ class RuleRows:
     @cached_property
     def instrument(self) -> Floats:
         """[(A − ½)·B, H]."""
-        return np.hstack([self.b * (self.a - 0.5)[:, None], self.h])
+        return side_by_side((self.a - 0.5, self.b), (1.0, self.h))
 
     @cached_property
     def inverse_weights(self) -> Floats:
@@ -196,15 +211,8 @@ class RuleRows:
     def mean(self, theta: Floats) -> Floats:
         return self.family.mean(self.x @ theta + self.offset)
 
-    def curvature(self, weights: Floats, theta: Floats) -> Curvature:
-        return curvature(self.family, self.x, self.y, weights, theta, self.offset)
-
-    def deviance(self, weights: Floats, thetas: Floats) -> Floats:
-        """Σ w·(each row's deviance), (L,), for θ (L, p)."""
-        best = self.family.saturated(self.y)
-        with np.errstate(over="ignore", invalid="ignore"):
-            fits = (self.family.loglik(self.y, self.x @ t + self.offset) for t in thetas)
-            return np.array([2 * weights @ (best - fit) for fit in fits])
+    def glm(self, weights: Floats) -> GlmRows:
+        return GlmRows(self.family, self.x, self.y, weights, self.offset)
 
     def weights(self, theta: Floats) -> Floats:
         """w (N,) alone, for the solvers that hold it fixed for a step."""
@@ -266,6 +274,23 @@ class RuleRows:
         if self.form != "U3":
             return 1.0
         return np.exp(-self.a * self.parts(theta)[0])
+
+
+Weigh = Callable[[RuleRows], Floats]
+"""A choice of the rows' weights, (N,)."""
+
+
+def base_weights(rows: RuleRows) -> Floats:
+    return rows.base
+
+
+def untreated_weights(rows: RuleRows) -> Floats:
+    return rows.prior * (1 - rows.a)
+
+
+def weights_at(theta: Floats, factor: float = 1.0) -> Weigh:
+    """w(θ), times `factor`."""
+    return lambda rows: factor * rows.weights(theta)
 
 
 def _interleave(first: Floats, second: Floats) -> Floats:

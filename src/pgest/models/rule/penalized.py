@@ -1,5 +1,6 @@
 """Which of the rule's coefficients are penalized, and in which coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ from pgest.caveats import warn
 from pgest.data import Problem
 from pgest.engine.targets import Layout
 from pgest.errors import some
-from pgest.models.rule.equation import RuleRows
+from pgest.models.rule.equation import base_weights
+from pgest.models.rule.passes import RuleData
 from pgest.models.rule.solve import RootFinder
 from pgest.numerics.glm import Curvature, NoMaximumError
 from pgest.numerics.linalg import first_dependence, whitening
@@ -36,7 +38,7 @@ def sparing_confounders(problem: Problem[RuleSpec], solver: RootFinder, wide: bo
     layout, design = solver.layout, problem.designs["covariates"]
     published = as_published(layout)
     terms = np.concatenate([np.full(layout.k, -1), design.term_of_column])
-    spared = published & solver.rows.estimable & _possible_confounders(problem, layout)
+    spared = published & solver.data.estimable & _possible_confounders(problem, layout)
     while spared.any():
         blocked, why = _obstacle(solver, terms, ~published, spared, wide)
         if not blocked.any():
@@ -69,21 +71,21 @@ def _obstacle(
     """The `spared` columns (p,), in whole `terms` (p,), that cannot be free beside the `fixed`
     ones, and why. A fault of the fixed ones alone is left for the fit to refuse.
     """
-    rows, free = solver.rows, fixed | spared
-    used = rows.base > 0
-    if wide and free.sum() > used.sum() / 2:
+    census, free = solver.data.census, fixed | spared
+    if wide and free.sum() > census.used.sum() / 2:
         return spared, "the rows are too few"
     order = np.concatenate([np.flatnonzero(fixed), np.flatnonzero(spared)])
-    x = rows.x[np.ix_(used, order)]
-    if dependent := first_dependence(x.T @ x):
+    if dependent := first_dependence(census.gram[np.ix_(order, order)]):
         return spared & (terms == terms[order[dependent[0]]]), "of collinearity"
     try:
-        solver.maximum(rows.base, np.zeros(len(free)), free)
+        solver.maximum(base_weights, np.zeros(len(free)), free)
     except NoMaximumError as error:
-        direction = error.direction
         # A term's part is how far it moves the rows, which no choice of its coding changes.
         suspects = np.unique(terms[spared])
-        parts = np.array([(rows.x[:, terms == t] @ direction[terms == t]).std() for t in suspects])
+        moves = (error.direction * (terms == suspects[:, None]))[:, solver.layout.k :]
+        moments = census.h_gram / solver.data.sample.n_rows
+        variances = ((moves @ moments) * moves).sum(axis=1) - (moves @ moments[0]) ** 2
+        parts = np.sqrt(np.maximum(variances, 0))
         blamed = suspects[parts >= BLAMED * parts.max()]
         return spared & np.isin(terms, blamed), "of separation, as by a level with no events"
     return np.zeros_like(spared), ""
@@ -105,7 +107,7 @@ class Coordinates:
 
     @classmethod
     def of(
-        cls, rows: RuleRows, layout: Layout, terms: Ints, penalized: Bools, neutral: bool
+        cls, data: RuleData, layout: Layout, terms: Ints, penalized: Bools, neutral: bool
     ) -> "Coordinates":
         """`terms` (p − k,) is the term of each column of H."""
         k, p = layout.k, len(penalized)
@@ -114,17 +116,18 @@ class Coordinates:
         if not neutral:
             return cls(np.eye(p), np.eye(p), groups, neutral)
         to_theta = np.zeros((p, p))
-        to_theta[:k, :k] = whitening(rows.b, terms[layout.blip])
-        to_theta[k:, k:] = whitening(rows.h, terms)
+        moments = data.census.h_gram / data.sample.n_rows
+        to_theta[:k, :k] = whitening(moments[np.ix_(layout.blip, layout.blip)], terms[layout.blip])
+        to_theta[k:, k:] = whitening(moments, terms)
         to_theta[k + layout.blip, :k] = -to_theta[:k, :k] / 2
         return cls(to_theta, np.asarray(np.linalg.inv(to_theta), dtype=float), groups, neutral)
 
-    def curvature(self, rows: RuleRows, weights: Floats, gamma: Floats) -> Curvature:
-        """The weighted log-likelihood at γ (p,), and its derivatives in γ."""
+    def curvature(self, likelihood: Callable[[Floats], Curvature], gamma: Floats) -> Curvature:
+        """The `likelihood` of θ at γ (p,), and its derivatives in γ."""
         if not self.neutral:
-            return rows.curvature(weights, gamma)
+            return likelihood(gamma)
         m = self.to_theta
-        value, score, information = rows.curvature(weights, m @ gamma)
+        value, score, information = likelihood(m @ gamma)
         with np.errstate(over="ignore", invalid="ignore"):  # a trial step may have overflowed
             return Curvature(value, score @ m, m.T @ information @ m)
 

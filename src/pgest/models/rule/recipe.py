@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Json
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
 from pgest.engine import diagnostics
@@ -19,11 +19,14 @@ from pgest.engine.wording import Wording, schedule_notes
 from pgest.errors import EstimationError
 from pgest.models.rule import exposure
 from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
+from pgest.models.rule.passes import RuleData
 from pgest.models.rule.select import RuleSolution, select
 from pgest.models.rule.setup import Setup, rule_nuisance, treatment_model
 from pgest.models.rule.value import cross_fitted_value
 from pgest.nuisance.checks import check_nuisance
+from pgest.nuisance.schedule import Response
 from pgest.nuisance.two_arms import Nuisance
+from pgest.numerics.linalg import side_by_side
 from pgest.spec.rule import RuleSpec
 from pgest.terms.design import Design
 
@@ -56,7 +59,7 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
         spec = setup.problem.spec
         estimate = super().estimate(solution)
         design = solution.problem.designs["modifiers"]
-        formula = rule_as_text(design, setup.rows.b, estimate.effects, spec.goal)
+        formula = rule_as_text(design, setup.data, estimate.effects, spec.goal)
         notes = [f"Rule, to {spec.goal} {spec.outcome}: {formula}."]
         notes.append(f"Terms are {SCALES[spec.family]}.")
         if spec.exposure:
@@ -85,7 +88,7 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
         except EstimationError as error:
             warn("no-population-effect", f"The {POPULATION_EFFECT} is not given. {error.cause}")
         try:
-            value = cross_fitted_value(problem)
+            value = cross_fitted_value(problem, setup.data.census.rates.mean)
         except EstimationError as error:
             warn("no-value", f"The rule's value is not given. Without one fold: {error.cause}")
             return checks
@@ -143,25 +146,32 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
 
 def _diagnose(setup: Setup) -> Json:
     """Overlap, and the covariates' balance under the estimand's own weights, among others."""
-    problem, rows = setup.problem, setup.rows
+    problem, equations = setup.problem, setup.equations
+    spec, usual = problem.spec, diagnostics.treated_share(problem)
     diagnostics.warn_of_few_subjects(problem)
+    modelled = treatment_model(spec, equations.given)
+    sums, support = setup.data.rows.total(partial(_diagnostic_sums, modelled, usual))
+    is_part = spec.models_treatment_without_event and not spec.propensity.known
+    with attempt(f"Among those with {spec.outcome} = {equations.given}: " if is_part else ""):
+        found = diagnostics.judge_weights(problem, equations.nuisance, sums)
+    found |= diagnostics.modifier_rows(support, problem.designs["modifiers"].columns)
+    found |= check_nuisance(problem, equations.nuisance)
+    exposure.warn_of_follow_up(spec, setup.data)
+    return found
+
+
+def _diagnostic_sums(
+    modelled: Response, usual: float, rows: RuleRows
+) -> tuple[diagnostics.WeightSums, Floats]:
     base = rows.base
     if rows.nuisance.propensity:
-        base = base * (treatment_model(problem.spec, rows.given)(rows.block)[1] > 0)
-    if problem.spec.estimand == "population":
+        base = base * (modelled(rows.block)[1] > 0)
+    if rows.population:
         weights: Floats = base * rows.nuisance.inverse_weights
     else:
         weights = base * np.abs(rows.a - rows.propensity)
-    usual = diagnostics.treated_share(problem)
     sums = diagnostics.WeightSums.of(rows.h, rows.a, rows.propensity, base, weights, usual)
-    is_part = problem.spec.models_treatment_without_event and rows.nuisance.propensity
-    with attempt(f"Among those with {problem.spec.outcome} = {rows.given}: " if is_part else ""):
-        found = diagnostics.judge_weights(problem, setup.equations.nuisance, sums)
-    support = diagnostics.support_sums(rows.b, rows.a, rows.base)
-    found |= diagnostics.modifier_rows(support, problem.designs["modifiers"].columns)
-    found |= check_nuisance(problem, setup.equations.nuisance)
-    exposure.warn_of_follow_up(problem.spec, rows)
-    return found
+    return sums, diagnostics.support_sums(rows.b, rows.a, rows.base)
 
 
 def _predictions(
@@ -169,7 +179,7 @@ def _predictions(
 ) -> Predictions:
     """Each arm's mean or rate. Rows count by their exposure if they do so in the fit."""
     rows = RuleRows(equations, block)
-    designs = [np.hstack([arm * rows.b, rows.h]) for arm in (0, 1)]
+    designs = [side_by_side((arm, rows.b), (1.0, rows.h)) for arm in (0, 1)]
     means = [rows.family.mean(x @ theta) for x in designs]
     slopes = [x * rows.family.variance(m)[:, None] for x, m in zip(designs, means, strict=True)]
     rates = np.nan_to_num(block.outcome) / rows.exposure
@@ -180,13 +190,13 @@ def _predictions(
     return found._replace(weights=found.weights * rows.exposure)
 
 
-def rule_as_text(design: Design, b: Floats, psi: Floats, goal: str) -> str:
-    """In the data's units, for B (N, k) and ψ (k,). It gives the same decisions as `predict`."""
+def rule_as_text(design: Design, data: RuleData, psi: Floats, goal: str) -> str:
+    """In the data's units, for ψ (k,). It gives the same decisions as `predict`."""
     coefficients = design.to_raw() @ psi + 0.0
     sign = 1 if goal == "maximize" else -1
     if not coefficients[1:].any():
         return "treat everyone" if sign * coefficients[0] > 0 else "treat no one"
-    digits = _digits_needed(design, b, sign * psi)
+    digits = _digits_needed(design, data, sign * psi)
     terms = "".join(
         f" {'+' if slope > 0 else '-'} {abs(slope):.{digits}g}*{name}"
         for slope, name in zip(coefficients[1:], design.columns[1:], strict=True)
@@ -195,14 +205,23 @@ def rule_as_text(design: Design, b: Floats, psi: Floats, goal: str) -> str:
     return f"treat if {coefficients[0]:.{digits}g}{terms} {'>' if sign > 0 else '<'} 0"
 
 
-def _digits_needed(design: Design, b: Floats, psi: Floats) -> int:
+def _digits_needed(design: Design, data: RuleData, psi: Floats) -> int:
     """The fewest at which rounding keeps every row's Bψ accurate, and on its own side of 0."""
     coefficients = design.to_raw() @ psi
-    blip = b @ psi
-    for digits in range(FEWEST_DIGITS, EXACT_DIGITS):
-        rounding = np.array([float(f"{value:.{digits}g}") for value in coefficients]) - coefficients
-        error = b @ (rounding * design.scale) + rounding @ design.center
-        accurate = np.abs(error).max() <= ACCURACY * np.abs(blip).max()
-        if accurate and np.array_equal(blip + error > 0, blip > 0):
-            return digits
-    return EXACT_DIGITS
+    digits = range(FEWEST_DIGITS, EXACT_DIGITS)
+    rounding = (
+        np.array([[float(f"{c:.{d}g}") for c in coefficients] for d in digits]) - coefficients
+    )
+    changes = rounding * design.scale  # to ψ
+    changes[:, 0] += rounding @ design.center
+    largest, flips = data.rows.total(partial(_rounding_errors, psi, changes))
+    blip, *errors = np.max(largest, axis=0)
+    enough = (np.array(errors) <= ACCURACY * blip) & (flips == 0)
+    return digits[int(enough.argmax())] if enough.any() else EXACT_DIGITS
+
+
+def _rounding_errors(psi: Floats, changes: Floats, rows: RuleRows) -> tuple[list[Floats], Ints]:
+    """The largest size of Bψ and of each change to it; and the decisions that each one reverses."""
+    values = np.vstack([psi, changes]) @ rows.b.T
+    flips = ((values[0] + values[1:] > 0) != (values[0] > 0)).sum(axis=1)
+    return [np.abs(values).max(axis=1)], flips

@@ -1,8 +1,8 @@
 """From the initial estimate to the selected rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from pgest.caveats import collected
 from pgest.engine.blip import BlipSolution
 from pgest.engine.selection import Choice, Path, Selection, failed_fold, make_grid, split
 from pgest.errors import EstimationError
-from pgest.models.rule.equation import RuleRows
+from pgest.models.rule.equation import Weigh, weights_at
+from pgest.models.rule.passes import RuleData
 from pgest.models.rule.setup import Setup, rule_nuisance
 from pgest.models.rule.solve import ROUNDS
-from pgest.numerics.linalg import DEPENDENCE
+from pgest.numerics.glm import Curvature
 from pgest.numerics.penalized_glm import Maximum, PenalizedLikelihood
 from pgest.numerics.penalties import PENALTIES
-from pgest.subjects import subject_sums
 
 RESCALINGS = 5
 
@@ -30,14 +30,10 @@ class RuleSolution(BlipSolution):
 
 @dataclass(frozen=True)
 class GlmSolver:
-    """`likelihood` is in the setup's coordinates γ.
-
-    `total` is the sum of the weights at the initial estimate, which divides the equations.
-    """
+    """`likelihood` is in the setup's coordinates γ, per unit of weight at the initial estimate."""
 
     setup: Setup
     likelihood: PenalizedLikelihood
-    total: float
 
     @classmethod
     def of(cls, setup: Setup) -> "GlmSolver":
@@ -54,16 +50,20 @@ class GlmSolver:
             size[own] = np.maximum(size[own], size[: layout.k])  # the modified adaptive weights
             size = groups.size(size)  # one for a whole term, though the blip may lack a level
             factors *= np.maximum(size, 1e-12 * setup.unit) ** -spec.adaptive_exponent
-        weights = setup.rows.weights(setup.initial)
-        evaluate = partial(coordinates.curvature, setup.rows, weights / weights.sum())
-        derivative = PENALTIES[spec.penalty]
-        likelihood = PenalizedLikelihood(evaluate, derivative, groups, factors, setup.unit)
-        return cls(setup, likelihood, float(weights.sum()))
+        likelihood = PenalizedLikelihood(
+            _weighted_at(setup, setup.initial),
+            PENALTIES[spec.penalty],
+            groups,
+            factors,
+            setup.unit,
+            quadratic=spec.family == "gaussian",
+        )
+        return cls(setup, likelihood)
 
     def null(self) -> Maximum:
         """The fit without any penalized term."""
         setup, free = self.setup, ~self.setup.penalized
-        theta = setup.solver.glm(setup.rows.weights(setup.initial), np.zeros(len(free)), free)
+        theta = setup.solver.glm(weights_at(setup.initial), np.zeros(len(free)), free)
         return self.likelihood.at(np.where(free, setup.coordinates.to_gamma @ theta, 0))
 
     def path(self, lambdas: Floats | None = None) -> Path:
@@ -90,7 +90,7 @@ class GlmSolver:
         """Free the main term of any modifier that lacks it, and weight again if asked to."""
         likelihood, setup = self.likelihood, self.setup
         k, own = setup.layout.k, setup.layout.k + setup.layout.blip
-        moving = setup.problem.spec.iterate and setup.rows.link != "gaussian"
+        moving = setup.problem.spec.iterate and setup.problem.spec.family != "gaussian"
         share, last = 1.0, np.inf
         for _ in range(ROUNDS):
             gamma = solution.beta
@@ -101,8 +101,7 @@ class GlmSolver:
             elif not moving:
                 return gamma
             if moving:
-                weights = setup.rows.weights(setup.coordinates.to_theta @ gamma) / self.total
-                evaluate = partial(setup.coordinates.curvature, setup.rows, weights)
+                evaluate = _weighted_at(setup, setup.coordinates.to_theta @ gamma)
                 likelihood = replace(likelihood, evaluate=evaluate)
                 solution = likelihood.at(gamma)
             if (found := likelihood.solve(lam, solution)) is None:
@@ -116,9 +115,15 @@ class GlmSolver:
         return np.nan
 
 
+def _weighted_at(setup: Setup, theta: Floats) -> Callable[[Floats], Curvature]:
+    """The log-likelihood in γ, under the weights at θ."""
+    likelihood = setup.data.likelihood(weights_at(theta, 1 / setup.total_weight))
+    return partial(setup.coordinates.curvature, likelihood)
+
+
 def select(setup: Setup) -> RuleSolution:
     """The path, and the choice by the information criterion or by cross-validation."""
-    problem, spec, rows = setup.problem, setup.problem.spec, setup.rows
+    problem, spec, census = setup.problem, setup.problem.spec, setup.data.census
     if spec.penalty == "none" or not (setup.layout.penalized.any() or setup.starts_from_ridge):
         path = Path(np.zeros(1), setup.initial[None], np.ones((1, len(setup.initial)), dtype=bool))
     else:
@@ -135,7 +140,7 @@ def select(setup: Setup) -> RuleSolution:
     theta, active = path.theta[choice.best], path.active[choice.best]
     system = setup.layout.system(problem, setup.equations, theta, active, spec.family == "gaussian")
     selection = Selection(path, choice, {"dric": dric})
-    mean_row = rows.base @ rows.b / rows.base.sum()
+    mean_row = census.modifiers / census.weight
     nuisance = setup.equations.nuisance
     return RuleSolution(problem, nuisance, system, selection, mean_row, setup, dispersion)
 
@@ -147,36 +152,36 @@ def _information_criterion(
 
     Also, for each λ, whether the fit with every term leaves room for one more term to pay its way.
     """
-    rows, sample, given = setup.rows, setup.problem.sample, setup.problem.spec.dispersion
-    weights = rows.weights(setup.initial)
-    weights = weights * len(weights) / weights.sum()
-    deviance, p = rows.deviance(weights, path.theta), path.active.shape[1]
+    data, sample, given = setup.data, setup.problem.sample, setup.problem.spec.dispersion
+    weigh = weights_at(setup.initial, sample.n_rows / setup.total_weight)
+    deviances = data.deviance(weigh, np.vstack([path.theta, setup.initial]))
+    deviance, p = deviances[:-1], path.active.shape[1]
     per_term = np.log(np.log(max(sample.n_subjects, 3))) * np.log(p)
     charge = per_term * path.active.sum(axis=1)
     if isinstance(given, float):
         dispersion: float = given
     elif not setup.wide:
-        dispersion = _dispersion(rows, weights, setup.initial, np.ones(p, dtype=bool))
+        dispersion = _dispersion(data, weigh, setup.initial, np.ones(p, dtype=bool))
     else:  # the fit with every term has no residuals to speak of, so work down from the smallest
         index = int(eligible.argmax())
         for _ in range(RESCALINGS):
-            dispersion = _dispersion(rows, weights, path.theta[index], path.active[index])
+            dispersion = _dispersion(data, weigh, path.theta[index], path.active[index])
             index = Choice.lowest("dric", deviance / dispersion + charge, eligible).best
-    room = (deviance - rows.deviance(weights, setup.initial[None])) / dispersion
+    room = (deviance - deviances[-1]) / dispersion
     may_improve = (room > per_term) | setup.starts_from_ridge
-    return (deviance / dispersion + charge) / len(weights), dispersion, may_improve
+    return (deviance / dispersion + charge) / sample.n_rows, dispersion, may_improve
 
 
-def _dispersion(rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -> float:
+def _dispersion(data: RuleData, weigh: Weigh, theta: Floats, active: Bools) -> float:
     """What a useless term takes off the deviance on average: tr(I⁻¹·Σ UᵢUᵢ′)/s, for s terms.
 
     It is 1 under a true likelihood. Here it carries σ², overdispersion, weights and clustering.
     """
-    whitened = Spread.of(rows, weights, theta, active).scores
-    spread, s = (whitened**2).sum(), whitened.shape[1]
+    gram, n_rows = data.spread(weigh, theta, active).gram, data.sample.n_rows
+    spread, s = np.trace(gram), len(gram)
     if not spread > 0:
         raise EstimationError("The model fits the outcome exactly.", "Check the outcome.")
-    return float(spread / s * len(weights) / (len(weights) - s))
+    return float(spread / s * n_rows / (n_rows - s))
 
 
 def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
@@ -189,36 +194,7 @@ def _cross_validation(setup: Setup, lambdas: Floats) -> Floats:
                 path = GlmSolver.of(Setup.of(training, rule_nuisance(training))).path(lambdas)
         except EstimationError as error:
             raise failed_fold(error) from None
-        rows = RuleRows(setup.equations, held.whole())
-        weights = rows.weights(setup.initial)
-        total += rows.deviance(weights, path.theta)
-        weight += weights.sum()
+        data, weigh = RuleData(held, setup.equations), weights_at(setup.initial)
+        total += data.deviance(weigh, path.theta)
+        weight += data.weight(weigh)
     return total / weight
-
-
-class Spread(NamedTuple):
-    """The sampling spread of a weighted GLM by subject, with its weights taken as fixed.
-
-    For the information I, of rank s: `root` (p, s) is L with LL′ = I⁻¹, and 0 off the active
-    terms, and `scores` (n, s) are the subjects' Uᵢ′L. Directions without information are left out.
-    """
-
-    root: Floats
-    scores: Floats
-
-    @classmethod
-    def of(cls, rows: RuleRows, weights: Floats, theta: Floats, active: Bools) -> "Spread":
-        information = rows.curvature(weights, theta).information
-        kept = active & (np.diag(information) > 0)
-        size = np.sqrt(np.diag(information)[kept])
-        values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)] / np.outer(size, size))
-        informed = values > DEPENDENCE
-        root = np.zeros((len(theta), informed.sum()))
-        root[kept] = vectors[:, informed] / np.sqrt(values[informed]) / size[:, None]
-        scores = rows.x @ root
-        scores *= (weights * (rows.y - rows.mean(theta)))[:, None]
-        return cls(root, subject_sums(scores, rows.block.starts))
-
-    def covariance(self) -> Floats:
-        """I⁻¹·Σ UᵢUᵢ′·I⁻¹, (p, p)."""
-        return self.root @ (self.scores.T @ self.scores) @ self.root.T

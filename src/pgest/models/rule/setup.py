@@ -5,14 +5,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import warn
 from pgest.data import Block, Problem
 from pgest.engine.screen import require_events
 from pgest.engine.targets import Layout
 from pgest.errors import EstimationError
-from pgest.models.rule.equation import RuleEquations, RuleRows
+from pgest.models.rule.equation import RuleEquations, base_weights, untreated_weights, weights_at
 from pgest.models.rule.exposure import choose_weights
+from pgest.models.rule.passes import Census, RuleData
 from pgest.models.rule.penalized import Coordinates, as_published, sparing_confounders
 from pgest.models.rule.solve import RootFinder, no_solution, smoothing_for
 from pgest.nuisance.fit import fit_nuisance
@@ -31,11 +32,14 @@ NEARLY_ALL = 0.75
 def rule_nuisance(problem: Problem[RuleSpec]) -> Nuisance:
     """The nuisance models of all rows, whatever their outcome."""
     if problem.spec.family != "gaussian":
-        block = problem.sample.whole()
-        arms = np.stack([1 - block.treatment, block.treatment])
-        y = np.nan_to_num(block.outcome)
-        require_events(problem, arms @ np.column_stack([y, 1 - y]))
+        require_events(problem, problem.sample.total(_events))
     return fit_nuisance(problem)
+
+
+def _events(block: Block) -> Floats:
+    """(2, 2): Σy and Σ(1 − y) in each arm."""
+    y = np.nan_to_num(block.outcome)
+    return np.stack([1 - block.treatment, block.treatment]) @ np.column_stack([y, 1 - y])
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,7 @@ class Setup:
     problem: Problem[RuleSpec]
     layout: Layout
     of_all_rows: Nuisance
-    equations: RuleEquations
-    rows: RuleRows
+    data: RuleData
     wide: bool
     penalized: Bools
     coordinates: Coordinates
@@ -64,71 +67,75 @@ class Setup:
         own = nuisance
         if problem.spec.models_treatment_without_event:
             own = among_outcome(problem, nuisance, given)
-        problem, equations, rows = _equations(problem, own, given, layout)
+        problem, data = _equations(problem, own, given, layout)
         spec = problem.spec
-        solver = RootFinder(rows, layout)
-        wide = _is_wide(rows)
+        solver = RootFinder(data, layout)
+        wide = _is_wide(data.census)
         if spec.penalty == "none" or problem.first_release:
             penalized = as_published(layout)
         else:
             penalized = sparing_confounders(problem, solver, wide)
         terms = problem.designs["covariates"].term_of_column
         neutral = spec.standardize and not problem.first_release
-        coordinates = Coordinates.of(rows, layout, terms, penalized, neutral)
+        coordinates = Coordinates.of(data, layout, terms, penalized, neutral)
         start = initial_estimate(spec, solver, penalized, coordinates, wide)
-        return cls(problem, layout, nuisance, equations, rows, wide, penalized, coordinates, *start)
+        return cls(problem, layout, nuisance, data, wide, penalized, coordinates, *start)
+
+    @property
+    def equations(self) -> RuleEquations:
+        return self.data.equations
 
     @property
     def solver(self) -> RootFinder:
-        return RootFinder(self.rows, self.layout)
+        return RootFinder(self.data, self.layout)
+
+    @cached_property
+    def total_weight(self) -> float:
+        """Σ w, at the initial estimate."""
+        return self.data.weight(weights_at(self.initial))
 
     @property
     def most_terms(self) -> float:
         """In a model that may be chosen. With nearly as many terms as rows, it would fit noise."""
-        return len(self.rows.y) / 2 if self.wide else np.inf
+        return self.data.sample.n_rows / 2 if self.wide else np.inf
 
     @cached_property
     def unit(self) -> float:
         """The size of a coefficient of order one."""
         if self.problem.spec.family != "gaussian":
             return 1.0
-        if not (spread := float(self.rows.y[self.rows.base > 0].std())):
+        if not (spread := self.data.census.outcomes.std):
             raise EstimationError("The outcome is constant.", "Check the outcome.")
         return spread
 
 
 def _equations(
     problem: Problem[RuleSpec], nuisance: Nuisance, given: int, layout: Layout
-) -> tuple[Problem[RuleSpec], RuleEquations, RuleRows]:
+) -> tuple[Problem[RuleSpec], RuleData]:
     """Settle all that the data decide about the equations."""
-    spec, block = problem.spec, problem.sample.whole()
+    spec, sample = problem.spec, problem.sample
     if spec.exposure_weights == "auto" or not spec.exposure:
         choice = "time"
         if spec.exposure and not problem.first_release:
-            choice = choose_weights(RuleRows(RuleEquations.of(problem, nuisance, given), block))
+            choice = choose_weights(RuleData(sample, RuleEquations.of(problem, nuisance, given)))
         problem = problem.with_keys(exposure_weights=choice)
-    equations = RuleEquations.of(problem, nuisance, given)
-    rows = RuleRows(equations, block)
-    if unused := _unused_columns(rows, layout):
-        equations = replace(equations, unused=unused)
-        rows = RuleRows(equations, block)
+    data = RuleData(sample, RuleEquations.of(problem, nuisance, given))
+    if unused := _unused_columns(data.census, layout):
+        data = RuleData(sample, replace(data.equations, unused=unused))
     if spec.penalty == "none" and spec.family != "gaussian":
-        design = problem.designs["covariates"]
-        if smoothing := smoothing_for(equations, RootFinder(rows, layout), design):
-            equations = replace(equations, smoothing=smoothing)
-            rows = RuleRows(equations, block)
-    return problem, equations, rows
+        if smoothing := smoothing_for(RootFinder(data, layout), problem.designs["covariates"]):
+            data = RuleData(sample, replace(data.equations, smoothing=smoothing))
+    return problem, data
 
 
-def _unused_columns(rows: RuleRows, layout: Layout) -> tuple[int, ...]:
+def _unused_columns(census: Census, layout: Layout) -> tuple[int, ...]:
     """The columns of H, no modifiers, that others determine once the set-aside rows are gone.
 
     A site that treats everyone is the usual case. Any other collinearity is left to be reported.
     """
-    if not rows.nuisance.undecided.any() or _is_wide(rows):
+    if not census.undecided or _is_wide(census):
         return ()
-    used = rows.h[rows.base > 0]
-    gram, whole_gram = used.T @ used, rows.h.T @ rows.h
+    gram, whole_gram = census.gram[layout.k :, layout.k :], census.h_gram
     order = np.concatenate([layout.blip, np.setdiff1d(np.arange(len(gram)), layout.blip)])
     unused = []
     while found := first_dependence(gram[np.ix_(order, order)]):
@@ -140,19 +147,18 @@ def _unused_columns(rows: RuleRows, layout: Layout) -> tuple[int, ...]:
     return tuple(unused)
 
 
-def _is_wide(rows: RuleRows) -> bool:
+def _is_wide(census: Census) -> bool:
     """Whether the columns outnumber the rows, or the blip's those of one arm."""
-    fewest = min(np.count_nonzero(rows.base * arm) for arm in (rows.a, 1 - rows.a))
-    return bool(np.count_nonzero(rows.base) <= rows.x.shape[1] or fewest <= rows.b.shape[1])
+    return bool(census.used.sum() <= len(census.gram) or census.used.min() <= len(census.modifiers))
 
 
 def initial_estimate(
     spec: RuleSpec, solver: RootFinder, penalized: Bools, coordinates: Coordinates, wide: bool
 ) -> tuple[Floats, bool]:
     """θ (p,) with every term, and whether that had to be a ridge fit."""
-    may_shrink = spec.penalty != "none" and (penalized & solver.rows.estimable).any()
+    may_shrink = spec.penalty != "none" and (penalized & solver.data.estimable).any()
     solver.require_identified(~penalized if may_shrink else np.ones_like(penalized))
-    null = solver.glm(solver.rows.base, np.zeros(len(penalized)), ~penalized)
+    null = solver.glm(base_weights, np.zeros(len(penalized)), ~penalized)
     if not may_shrink:
         if (theta := _unpenalized(spec, solver, null)) is None:
             raise no_solution()
@@ -162,9 +168,8 @@ def initial_estimate(
         if not isinstance(found, str):
             return found, False
         warn("ridge-start", f"The initial estimate is a ridge fit, because {found}.")
-    rows = solver.rows
-    share = min(len(null) / len(rows.y), LARGEST_RIDGE)
-    information = rows.curvature(rows.weights(null), null).information
+    share = min(len(null) / solver.data.sample.n_rows, LARGEST_RIDGE)
+    information = solver.data.likelihood(weights_at(null))(null).information
     ridge = coordinates.ridge(information, share * penalized)
     if (theta := solver.iterate(null, np.ones_like(penalized), ridge)) is None:
         raise no_solution()
@@ -182,13 +187,12 @@ def _attempt(spec: RuleSpec, solver: RootFinder, null: Floats) -> Floats | str:
 
 
 def _unpenalized(spec: RuleSpec, solver: RootFinder, null: Floats) -> Floats | None:
-    rows = solver.rows
     every = np.ones(len(null), dtype=bool)
     blip = np.arange(len(null)) < solver.layout.k
-    plain = solver.glm(rows.base, null, every)
+    plain = solver.glm(base_weights, null, every)
     if spec.initial != "a-learning":
         return solver.iterate(plain, every)
-    theta = solver.newton(solver.glm(rows.prior * (1 - rows.a), plain, ~blip), blip)
+    theta = solver.newton(solver.glm(untreated_weights, plain, ~blip), blip)
     if theta is None or spec.penalty == "none":
         return theta
     return solver.iterate(theta, ~blip)  # the penalized equations weight β too
@@ -215,10 +219,15 @@ def outcome_to_give(problem: Problem[RuleSpec]) -> int:
     spec, sample = problem.spec, problem.sample
     if problem.first_release or spec.propensity.known or not spec.models_treatment_without_event:
         return 0
-    block = sample.whole()
-    fewest = np.bincount(block.treatment[block.outcome == 0].astype(int), minlength=2).min()
-    are_few = fewest < ROWS_PER_TERM * len(sample.designs["propensity"].columns)
-    return int(are_few and block.outcome.mean() > NEARLY_ALL)
+    without_event, censored = sample.total(_count_without_event)
+    are_few = without_event.min() < ROWS_PER_TERM * len(sample.designs["propensity"].columns)
+    return int(are_few and 1 - without_event.sum() / (sample.n_rows - censored) > NEARLY_ALL)
+
+
+def _count_without_event(block: Block) -> tuple[Ints, int]:
+    """The rows with outcome 0 in each arm, (2,), and the rows with no outcome."""
+    arms = block.treatment[block.outcome == 0].astype(int)
+    return np.bincount(arms, minlength=2), int(np.isnan(block.outcome).sum())
 
 
 def among_outcome(problem: Problem[RuleSpec], nuisance: Nuisance, given: int) -> Nuisance:

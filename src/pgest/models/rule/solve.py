@@ -1,6 +1,7 @@
 """Solving the rule's equations without selection: a weighted GLM, and weighting again."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from pgest.arrays import Bools, Floats
 from pgest.caveats import warn
 from pgest.engine.targets import Layout
 from pgest.errors import EstimationError, some
-from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
-from pgest.numerics.glm import Curvature, NoMaximumError, curvature, maximize
+from pgest.models.rule.equation import RuleRows, Smoothing, Weigh, base_weights, weights_at
+from pgest.models.rule.passes import RuleData
+from pgest.nuisance.glms import likelihood_of
+from pgest.numerics.glm import Curvature, GlmRows, NoMaximumError, maximize
 from pgest.numerics.identify import require_independent, require_rows, separation
 from pgest.numerics.roots import find_root
 from pgest.terms.design import Design
@@ -30,39 +33,38 @@ class RootFinder:
     A `ridge` R (p, p) takes θ′Rθ/2 off the log-likelihood, and needs every coefficient free.
     """
 
-    rows: RuleRows
+    data: RuleData
     layout: Layout
 
     def require_identified(self, free: Bools) -> None:
         """Refuse columns that outnumber the rows, or that determine each other."""
-        needed = np.flatnonzero(free & self.rows.estimable)
+        needed = np.flatnonzero(free & self.data.estimable)
         needed = np.roll(needed, -int((needed < self.layout.k).sum()))  # blame the blip last
-        require_rows(len(self.rows.y), len(needed), WHERE, REMEDY)
-        x = self.rows.x[np.ix_(self.rows.base > 0, needed)]
-        require_independent(x.T @ x, [self.layout.names[j] for j in needed], WHERE, REMEDY)
+        require_rows(self.data.sample.n_rows, len(needed), WHERE, REMEDY)
+        gram = self.data.census.gram[np.ix_(needed, needed)]
+        require_independent(gram, [self.layout.names[j] for j in needed], WHERE, REMEDY)
 
-    def glm(self, weights: Floats, start: Floats, free: Bools) -> Floats:
-        """The GLM under fixed weights (N,). Separation is refused, with its terms named."""
+    def glm(self, weigh: Weigh, start: Floats, free: Bools) -> Floats:
+        """The GLM under fixed weights. Separation is refused, with its terms named."""
         try:
-            return self.maximum(weights, start, free)
+            return self.maximum(weigh, start, free)
         except NoMaximumError as error:
             raise separation(error, self.layout.names, WHERE, REMEDY) from None
 
     def maximum(
-        self, weights: Floats, start: Floats, free: Bools, ridge: Floats | None = None
+        self, weigh: Weigh, start: Floats, free: Bools, ridge: Floats | None = None
     ) -> Floats:
         """As `glm`, but separation is a NoMaximumError, with its direction (p,)."""
-        rows = self.rows
-        free = free & rows.estimable
+        data, equations = self.data, self.data.equations
+        free = free & data.estimable
         if ridge is not None:
             ridge = ridge[np.ix_(free, free)]
-        x = rows.x[:, free]
-        offset = rows.offset + rows.x @ (start * ~free)
+        likelihood = likelihood_of(data.rows.then(partial(_in_free, weigh, start, free)))
         # Separation is judged by the likelihood's gain, which must be free of the exposure's unit.
-        unit = float(np.mean(1 / rows.exposure)) if rows.per_exposure else 1.0
+        unit = data.census.inverse_exposure / data.sample.n_rows if equations.per_exposure else 1.0
 
         def evaluate(beta: Floats) -> Curvature:
-            value, score, information = curvature(rows.family, x, rows.y, weights, beta, offset)
+            value, score, information = likelihood(beta)
             if ridge is not None:
                 value -= float(beta @ ridge @ beta) / 2
                 score = score - ridge @ beta
@@ -71,7 +73,7 @@ class RootFinder:
 
         theta = start.copy()
         try:
-            theta[free] = maximize(evaluate, start[free], quadratic=rows.link == "gaussian")
+            theta[free] = maximize(evaluate, start[free], quadratic=equations.family == "gaussian")
         except NoMaximumError as error:
             direction = np.zeros(len(free))
             direction[free] = error.direction
@@ -83,10 +85,10 @@ class RootFinder:
         last = np.inf
         for _ in range(ROUNDS):
             try:
-                step = self.maximum(self.rows.weights(theta), theta, free, ridge) - theta
+                step = self.maximum(weights_at(theta), theta, free, ridge) - theta
             except NoMaximumError:  # the plain GLM had a maximum, so the weights have run away
                 break
-            if (size := np.abs(step).max()) < TOLERANCE or self.rows.link == "gaussian":
+            if (size := np.abs(step).max()) < TOLERANCE or self.data.equations.family == "gaussian":
                 return theta + step
             if size > last / 2:
                 break
@@ -96,15 +98,27 @@ class RootFinder:
 
     def newton(self, start: Floats, free: Bools, ridge: Floats | None = None) -> Floats | None:
         """The root of Σ instrument·w(θ)·(y − μ) − Rθ, or None."""
-        rows = self.rows
-        instrument = rows.instrument if ridge is None else rows.x
         shrink = np.zeros((len(start), len(start))) if ridge is None else ridge
 
         def linearize(theta: Floats) -> tuple[Floats, Floats]:
-            score = (rows.weights(theta) * (rows.y - rows.mean(theta))) @ instrument
-            return score - shrink @ theta, instrument.T @ rows.gradient(theta) + shrink
+            score, jacobian = self.data.rows.total(partial(_linearize, theta, ridge is None))
+            return score - shrink @ theta, jacobian + shrink
 
-        return find_root(linearize, start, free & rows.estimable)
+        return find_root(linearize, start, free & self.data.estimable)
+
+
+def _in_free(weigh: Weigh, start: Floats, free: Bools, rows: RuleRows) -> GlmRows:
+    """The GLM in the `free` coefficients, with the others as an offset."""
+    glm = rows.glm(weigh(rows))
+    if free.all():
+        return glm
+    return glm._replace(x=rows.x[:, free], offset=rows.offset + rows.x @ (start * ~free))
+
+
+def _linearize(theta: Floats, centred: bool, rows: RuleRows) -> tuple[Floats, Floats]:
+    instrument = rows.instrument if centred else rows.x
+    score = (rows.weights(theta) * (rows.y - rows.mean(theta))) @ instrument
+    return score, instrument.T @ rows.gradient(theta)
 
 
 def no_solution() -> EstimationError:
@@ -115,41 +129,47 @@ def no_solution() -> EstimationError:
     )
 
 
-def smoothing_for(equations: RuleEquations, solver: RootFinder, design: Design) -> Smoothing | None:
+def smoothing_for(solver: RootFinder, design: Design) -> Smoothing | None:
     """For an unpenalized fit where a level of a covariate, and of no modifier, has no events.
 
     Its coefficient is infinite, and its rows say nothing of the blip. Moving every outcome a sliver
     toward the mean leaves the others at their limits to about four digits, and keeps the root that
     inference needs. None unless there is such separation.
     """
-    rows, layout = solver.rows, solver.layout
+    data, layout = solver.data, solver.layout
     every = np.ones(len(layout.names), dtype=bool)
     zero = np.zeros(len(every))
     solver.require_identified(every)
     try:
-        solver.maximum(rows.base, zero, every)
+        solver.maximum(base_weights, zero, every)
         return None
     except NoMaximumError:
-        smoothing = Smoothing(SLIVER, float(np.average(rows.y, weights=rows.base)))
+        smoothing = Smoothing(SLIVER, data.census.outcome_total / data.census.weight)
     fits = []
     for trial in (smoothing, smoothing._replace(share=10 * SLIVER)):
-        smoothed = RuleRows(replace(equations, smoothing=trial), rows.block)
+        smoothed = RuleData(data.sample, replace(data.equations, smoothing=trial))
         try:
-            fits.append(RootFinder(smoothed, layout).maximum(rows.base, zero, every))
+            fits.append(RootFinder(smoothed, layout).maximum(base_weights, zero, every))
         except NoMaximumError:
             return None
     change = fits[0] - fits[1]
-    x = rows.x[rows.base > 0]
-    moved = np.abs(change) * np.ptp(x, axis=0) > MOVED
-    separated = np.abs(x @ change) > 10 * MOVED
-    if moved[: layout.k].any() or moved[layout.k + layout.blip].any() or not separated.any():
+    ends, separated = data.rows.total(partial(_moved_rows, change))
+    moved = np.abs(change) * np.ptp(ends, axis=0) > MOVED
+    if moved[: layout.k].any() or moved[layout.k + layout.blip].any() or not separated:
         return None
     terms = np.unique(design.term_of_column[moved[layout.k :]])
     names = some([f"'{design.terms[term]}'" for term in terms])
     warn(
         "outcome-separation",
-        f"The outcome of {separated.sum():,} rows is predicted perfectly by {names}, as at a level "
+        f"The outcome of {separated:,} rows is predicted perfectly by {names}, as at a level "
         "with no events. They say nothing of the effect, and the treatment-free coefficients of "
         "such a term are not to be read. Merge its rare levels to avoid this.",
     )
     return smoothing
+
+
+def _moved_rows(change: Floats, rows: RuleRows) -> tuple[list[Floats], int]:
+    """The columns' least and greatest values (p,), and how many rows the `change` moves far."""
+    x = rows.x[rows.base > 0]
+    ends = [x.min(axis=0), x.max(axis=0)] if len(x) else []
+    return ends, int((np.abs(x @ change) > 10 * MOVED).sum())

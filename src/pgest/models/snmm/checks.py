@@ -85,8 +85,9 @@ def _both_weightings(
     other = replace(equations, correlation=replace(equations.correlation, sequential=True))
     first, second = equations.on(rows, theta), other.on(rows, theta)
     scores = np.hstack([first.scores(), second.scores()])
-    cross = np.vstack([first.nuisance.cross, second.nuisance.cross])
-    sums = ScoreSums.of_scores(scores.sum(axis=0), scores, first.nuisance._replace(cross=cross))
+    terms = first.nuisance()
+    cross = np.vstack([terms.cross, second.nuisance().cross])
+    sums = ScoreSums.of(scores.sum(axis=0), scores, terms._replace(cross=cross))
     return sums, np.stack([first.jacobian(), second.jacobian()])
 
 
@@ -95,7 +96,9 @@ def _judge_weighting(sums: ScoreSums, jacobians: Floats, k: int) -> Json | None:
     try:
         full, sequential = (inverse(jacobian, "W", FEWER_TERMS)[:k] for jacobian in jacobians)
         contrast = np.hstack([-full, sequential])
-        precision = inverse(sums.covariance(contrast, "stacked"), "Its variance", FEWER_TERMS)
+        precision = inverse(
+            sums.combined(contrast).covariance("stacked"), "Its variance", FEWER_TERMS
+        )
     except EstimationError:
         return None  # the two coincide in some direction, as when the correlation is near 0
     difference = contrast @ sums.score
@@ -141,7 +144,7 @@ def _assess(given: Setup, chosen: System, name: str) -> Json:
         selected = modifier_names(setup.problem, select(setup, False).system.active)
         system = setup.system(setup.refit(chosen.active), chosen.active)
         bread = system.inverse_jacobian()[np.flatnonzero(chosen.active[: setup.layout.k])]
-        covariance = system.sums(leverage=True).covariance(bread, "stacked")
+        covariance = system.sums(bread, leverage=True).covariance("stacked")
         test = diagnose(setup, system).get("sequential_test")
     except PgestError as error:
         if name == "independence":

@@ -16,7 +16,7 @@ from pgest.engine.population import Augmentation, Predictions, augmented
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation.base import Correlation
 from pgest.numerics.linalg import side_by_side
-from pgest.numerics.sandwich import RowEquations
+from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 
 
 def efficient_score(
@@ -83,7 +83,7 @@ class SnmmEquations:
     def predictions(self, block: Block, theta: Floats) -> Predictions:
         """The mean outcome without treatment, Hδ, and with it, Bψ + Hδ."""
         rows = self.rows(block)
-        slopes = [np.hstack([arm * rows.b, rows.h]) for arm in (0, 1)]
+        slopes = [side_by_side((arm, rows.b), (1.0, rows.h)) for arm in (0, 1)]
         means = np.column_stack([x @ theta for x in slopes])
         return augmented(Augmentation(rows.nuisance, rows.y), means, slopes)
 
@@ -95,15 +95,20 @@ class SnmmEquations:
         """The score on these rows, with its derivatives in θ and in the nuisance models."""
         weigh = partial(self.weigh, rows)
         instrument, residual = efficient_score(rows, theta, weigh)
-        cross = None
-        if fitted := rows.nuisance.propensity:
-            slope = rows.slope() * rows.weights * residual
-            cross = np.zeros((len(theta), fitted.x.shape[1]))
-            cross[: len(self.blip)] = (rows.b * slope[:, None]).T @ fitted.x
-        terms = rows.nuisance.terms(instrument, residual, cross)
+        terms = partial(_nuisance_terms, rows, instrument, residual)
         x = partial(side_by_side, (rows.a, rows.b), (1.0, rows.h))
         return RowEquations(rows.starts, instrument, residual, lambda: weigh(x()), terms)
 
     def weigh(self, rows: SnmmRows, values: Floats) -> Floats:
         """V⁻¹ times each subject's rows of `values` (N, c)."""
         return self.correlation.weigh(values, rows.starts, rows.steps, self.alpha) / self.sigma2
+
+
+def _nuisance_terms(rows: SnmmRows, instrument: Floats, residual: Floats) -> NuisanceTerms:
+    """The propensity enters through r, and so only the blip's equations."""
+    cross = None
+    if fitted := rows.nuisance.propensity:
+        slope = rows.slope() * rows.weights * residual
+        cross = np.zeros((instrument.shape[1], fitted.x.shape[1]))
+        cross[: rows.b.shape[1]] = (rows.b * slope[:, None]).T @ fitted.x
+    return rows.nuisance.terms(instrument, residual, cross)

@@ -102,15 +102,10 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
 
 def _population(spec: SnmmSpec, system: System) -> list[PopulationEffect]:
     """From the equations of the selected terms alone, which saves most of the pass."""
-    assert isinstance(system.equations, SnmmEquations)
-    active = system.active
-    equations = system.equations.among(active)
-    k, every = int(active[: system.n_effects].sum()), active[active]
-    known = (system.score[active], system.jacobian[np.ix_(active, active)])
-    selected = System(system.sample, equations, system.theta[active], k, every, ~every, known=known)
-    return population_effects(
-        selected, equations.predictions, "gaussian", spec.estimand == "overlap"
-    )
+    selected = system.selected()
+    assert isinstance(selected.equations, SnmmEquations)
+    predict = selected.equations.predictions
+    return population_effects(selected, predict, "gaussian", spec.estimand == "overlap")
 
 
 def _working_covariance(spec: SnmmSpec, equations: SnmmEquations) -> tuple[Json, list[str]]:

@@ -121,11 +121,14 @@ def working_correlation(problem: Problem[SnmmSpec]) -> Correlation:
 
 
 def _some_outcome(problem: Problem[SnmmSpec]) -> float:
-    for chunk in problem.sample.chunks:
-        outcome = chunk.load().roles["outcome"]
-        if np.isfinite(outcome).any():
-            break
-    return float(np.nanmean(outcome))
+    total, count = problem.sample.thinned(1).total(_outcome_sums)
+    if not count:
+        total, count = problem.sample.total(_outcome_sums)
+    return float(total / count)
+
+
+def _outcome_sums(block: Block) -> Floats:
+    return np.array([np.nansum(block.outcome), np.isfinite(block.outcome).sum()])
 
 
 def _check_size(problem: Problem[SnmmSpec], correlation: Correlation, p: int) -> None:

@@ -1,11 +1,12 @@
 """What the arms and their probabilities must be like, and their diagnostics."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Json
+from pgest.arrays import Floats, Ints, Json
 from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
 from pgest.engine import diagnostics
@@ -13,7 +14,9 @@ from pgest.engine.screen import require_events
 from pgest.errors import EstimationError, InputError
 from pgest.models.sparse_ipw.coordinates import by_label
 from pgest.models.sparse_ipw.equation import ArmRows
+from pgest.models.sparse_ipw.passes import ArmData
 from pgest.nuisance.many_arms import indicators, shares
+from pgest.numerics.moments import Moments
 from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
 
 LEAST_SUBJECTS = 5
@@ -22,7 +25,7 @@ LEAST_PROBABILITY = 1e-4
 OVERLAP_REMEDY = "Restrict the analysis to subjects who could have received every arm."
 
 
-def require_arms(problem: Problem[SparseIpwSpec], block: Block) -> None:
+def require_arms(problem: Problem[SparseIpwSpec]) -> None:
     """Refuse a panel, too many coefficients, and an arm with too few subjects or events."""
     spec, arms = problem.spec, problem.sample.arms
     if problem.summary.is_panel:
@@ -36,17 +39,23 @@ def require_arms(problem: Problem[SparseIpwSpec], block: Block) -> None:
             f"The arms times the columns make {size:,}; the limit is {limits.ARM_COEFFICIENTS:,}.",
             "Use fewer covariates, or merge arms.",
         )
-    t, y = indicators(block, len(arms)), shares(block, spec.needs.trials)[0]
-    if (counts := t.sum(axis=0)).min() < LEAST_SUBJECTS:
+    counts, events, outcomes = problem.sample.total(partial(_by_arm, len(arms), spec.needs.trials))
+    if counts.min() < LEAST_SUBJECTS:
         raise EstimationError(
             f"The arm '{arms[counts.argmin()]}' has too few subjects: {counts.min():.0f}, where "
             f"{LEAST_SUBJECTS} are the least.",
             "Merge it with another arm, or leave its subjects out.",
         )
     if spec.family != "gaussian":
-        require_events(problem, t.T @ np.column_stack([y, 1 - y]))
-    elif y.min() == y.max():
+        require_events(problem, events)
+    elif outcomes.low == outcomes.high:
         raise EstimationError("The outcome is constant.", "Check the outcome.")
+
+
+def _by_arm(n_arms: int, trials: int, block: Block) -> tuple[Floats, Floats, Moments]:
+    """The arms' subjects (H,), their Σy and Σ(1 − y) (H, 2), and y's moments."""
+    t, y = indicators(block, n_arms), shares(block, trials)[0]
+    return t.sum(axis=0), t.T @ np.column_stack([y, 1 - y]), Moments.of(y)
 
 
 def known_probabilities(problem: Problem[SparseIpwSpec]) -> list[Any]:
@@ -73,28 +82,35 @@ def known_probabilities(problem: Problem[SparseIpwSpec]) -> list[Any]:
     )
 
 
-def require_probabilities(problem: Problem[SparseIpwSpec], rows: ArmRows) -> None:
+def require_probabilities(data: ArmData) -> None:
     """Refuse weights that one subject would dominate, and warn of poor overlap."""
-    arms, e = problem.sample.arms, rows.e
-    if (off := np.abs(e.sum(axis=1) - 1) > 10 * ROUNDING).any():
+    off, low, by_block = data.rows.total(_probability_sums)
+    arms, largest = data.sample.arms, np.max(by_block, axis=0)
+    if off:
         raise InputError(
-            f"The arms' known probabilities do not sum to 1 in {off.sum():,} rows.",
+            f"The arms' known probabilities do not sum to 1 in {off:,} rows.",
             "Check propensity.columns or propensity.values.",
         )
-    if rows.inverse.max() > 1 / LEAST_PROBABILITY:
-        arm = arms[rows.inverse.max(axis=0).argmax()]
+    if largest.max() > 1 / LEAST_PROBABILITY:
+        arm = arms[largest.argmax()]
         raise EstimationError(
             f"A subject received the arm '{arm}' with a probability near zero, "
-            f"{1 / rows.inverse.max():.2g}, and would outweigh all the others.",
+            f"{1 / largest.max():.2g}, and would outweigh all the others.",
             OVERLAP_REMEDY,
         )
-    if (low := (e < diagnostics.EXTREME).sum(axis=0)).any():
+    if low.any():
         warn(
             "poor-overlap",
             f"The probability of the arm '{arms[low.argmax()]}' is near zero, under "
             f"{diagnostics.EXTREME}, for {low.max():,} subjects. The largest weight is "
-            f"{rows.inverse.max():,.0f}. {OVERLAP_REMEDY}",
+            f"{largest.max():,.0f}. {OVERLAP_REMEDY}",
         )
+
+
+def _probability_sums(rows: ArmRows) -> tuple[int, Ints, list[Floats]]:
+    """The rows whose probabilities miss 1; and by arm, those near 0 and the largest weight."""
+    off = np.abs(rows.e.sum(axis=1) - 1) > 10 * ROUNDING
+    return int(off.sum()), (rows.e < diagnostics.EXTREME).sum(axis=0), [rows.inverse.max(axis=0)]
 
 
 def residual_dof(problem: Problem[SparseIpwSpec]) -> float:
@@ -105,22 +121,32 @@ def residual_dof(problem: Problem[SparseIpwSpec]) -> float:
     return max(fewest - terms, 1) if fewest < SUBJECTS_PER_TERM * terms else np.inf
 
 
-def diagnose(problem: Problem[SparseIpwSpec], rows: ArmRows) -> Json:
+def diagnose(problem: Problem[SparseIpwSpec], data: ArmData) -> Json:
     """With more than two arms, each is set against the rest."""
-    sample, z, w = problem.sample, rows.block.matrix("covariates"), rows.block.weights
+    sample, k = problem.sample, len(problem.designs["modifiers"].columns)
     diagnostics.warn_of_few_subjects(problem)
-    counts, found = rows.t.sum(axis=0), {}
-    is_few = counts.min() < diagnostics.SUBJECTS_PER_TERM * rows.x.shape[1]
+    counts, found = np.array(problem.summary.treatment.counts), {}
+    is_few = counts.min() < diagnostics.SUBJECTS_PER_TERM * k
     if is_few and problem.spec.penalty != "none":
         warn(
             "few-subjects",
             f"The arm '{sample.arms[counts.argmin()]}' has few subjects, {counts.min():.0f}, for "
-            f"{rows.x.shape[1]} effect terms, so modifiers are often selected by chance. Judge "
+            f"{k} effect terms, so modifiers are often selected by chance. Judge "
             "them by their adjusted p-values, or use fewer.",
         )
-    arms = list(zip(sample.arms, rows.t.T, rows.e.T, strict=True))
-    for arm, t, e in arms[1:] if len(arms) == 2 else arms:
-        sums = diagnostics.WeightSums.of(z, t, e, w, w / np.where(t > 0, e, 1 - e), t.mean())
+    by_arm = data.rows.total(partial(_weight_sums, counts / counts.sum()))
+    for arm, sums in ((sample.arms[j], sums) for j, sums in by_arm.items()):
         with attempt(f"For '{arm}' against the rest: "):
             found[arm] = sums.judge(sample.designs["covariates"].columns, 1.0)
     return found[sample.arms[1]] if len(found) == 1 else {"by_arm": found}
+
+
+def _weight_sums(usual: Floats, rows: ArmRows) -> dict[int, diagnostics.WeightSums]:
+    """By arm, whose `usual` shares are (H,). Of two arms, the second serves for both."""
+    z, w, found = rows.block.matrix("covariates"), rows.block.weights, {}
+    for arm in range(len(usual) == 2, len(usual)):
+        t, e = rows.t[:, arm], rows.e[:, arm]
+        found[arm] = diagnostics.WeightSums.of(
+            z, t, e, w, w / np.where(t > 0, e, 1 - e), usual[arm]
+        )
+    return found

@@ -1,6 +1,5 @@
 """Ninomiya's three estimators as G separate GLMs in the modifiers x. β (G·k,) is by arm."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +12,7 @@ from pgest.models.sparse_ipw.coordinates import Basis
 from pgest.nuisance.logistic import slope_ridge
 from pgest.nuisance.many_arms import ArmModels, Baseline, indicators, shares
 from pgest.numerics import glm
-from pgest.numerics.linalg import weighted_gram
+from pgest.numerics.linalg import block_diagonal, weighted_gram
 from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 
 
@@ -72,13 +71,17 @@ class ArmEquations:
         mean = rows.mean(self.basis.expand(theta))
         runs = np.tile(self.basis.arms, (len(mean), 1))
         instrument = glm.by_arm(runs, np.repeat(rows.x, size, 0))
-        nuisance = rows.nuisance_terms(mean)
+
+        def terms() -> NuisanceTerms:
+            nuisance = rows.nuisance_terms(mean)
+            return nuisance._replace(cross=self.basis.project(nuisance.cross.T).T)
+
         return RowEquations(
             size * block.starts,
             instrument,
             (rows.weights * (rows.response - mean)).ravel(),
             lambda: instrument * (rows.weights * rows.family.variance(mean)).reshape(-1, 1),
-            nuisance._replace(cross=self.basis.project(nuisance.cross.T).T),
+            terms,
             lambda: (
                 rows.base * (rows.inverse @ self.mix) * rows.family.variance(mean) ** 0.5
             ).ravel(),
@@ -113,7 +116,7 @@ class ArmRows:
 
     def outcome_information(self) -> Floats:
         """(H, r, r), of each arm's outcome model."""
-        return np.array([self._outcome_terms(arm).jacobian for arm in range(self.t.shape[1])])
+        return np.array([self._outcome_terms(arm).jacobian() for arm in range(self.t.shape[1])])
 
     def left_out(self, bread: Floats) -> Floats:
         """(N,): y + h·(y − μ̂), where h is the subject's leverage in its own arm's outcome model."""
@@ -150,10 +153,14 @@ class ArmRows:
             centre = mean if self.equations.estimator == "likelihood" else self.guess
             weighted = (self.base * self.inverse * (self.y - centre)) @ self.equations.mix
             shrink = np.tile(slope_ridge(models.ridge, z.shape[1]), self.t.shape[1] - 1)
-            information = glm.multinomial_curvature(z, self.t, w, models.alpha).information
             scores = slopes * w[:, None] - shrink * models.alpha
             cross = -glm.by_arm(weighted, self.x).T @ slopes
-            parts.append(NuisanceTerms(scores, information + n * np.diag(shrink), cross))
+
+            def information() -> Floats:
+                own = glm.multinomial_curvature(z, self.t, w, models.alpha).information
+                return own + n * np.diag(shrink)
+
+            parts.append(NuisanceTerms(scores, information, cross))
         return NuisanceTerms.join(parts, n, mean.shape[1] * self.x.shape[1])
 
     def baseline_terms(self, baseline: Baseline, residual: Floats) -> NuisanceTerms:
@@ -166,7 +173,9 @@ class ArmRows:
         by_level = glm.by_arm(mix, unseen.T @ self.x).T
         by_slope = glm.by_arm(unseen @ mix, self.x).T @ z
         scores = design * (w * residual)[:, None]
-        return NuisanceTerms(scores, weighted_gram(design, w), np.hstack([by_level, by_slope]))
+        return NuisanceTerms(
+            scores, lambda: weighted_gram(design, w), np.hstack([by_level, by_slope])
+        )
 
     def _outcome_terms(self, arm: int) -> NuisanceTerms:
         z, base, guess = self.block.matrix("covariates"), self.base[:, 0], self.guess[:, arm]
@@ -175,7 +184,7 @@ class ArmRows:
         shrink = slope_ridge(self.equations.models.gamma_ridge[arm], z.shape[1])
         return NuisanceTerms(
             z * (own * (self.y[:, 0] - guess))[:, None] - shrink * self.equations.models.gamma[arm],
-            weighted_gram(z, own * slope) + len(z) * np.diag(shrink),
+            lambda: weighted_gram(z, own * slope) + len(z) * np.diag(shrink),
             np.kron(self.equations.mix[arm, :, None], cross),
         )
 
@@ -184,11 +193,3 @@ class ArmRows:
         """Each GLM's x, ỹ and v, on the rows that have weight."""
         pairs = zip(self.response.T, self.weights.T, strict=True)
         return [(self.x if v.all() else self.x[v > 0], y[v > 0], v[v > 0]) for y, v in pairs]
-
-
-def block_diagonal(blocks: Sequence[Floats]) -> Floats:
-    """(G·k, G·k) from G matrices of (k, k)."""
-    size, k = len(blocks), len(blocks[0])
-    whole = np.zeros((size, k, size, k))
-    whole[np.arange(size), :, np.arange(size)] = blocks
-    return whole.reshape(size * k, size * k)

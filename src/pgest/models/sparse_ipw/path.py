@@ -14,7 +14,7 @@ from pgest.engine.selection import make_grid
 from pgest.engine.targets import candidate_terms
 from pgest.errors import EstimationError
 from pgest.models.sparse_ipw.coordinates import Basis, Coordinates
-from pgest.models.sparse_ipw.equation import ArmRows
+from pgest.models.sparse_ipw.passes import ArmData
 from pgest.nuisance.many_arms import SUBJECTS_PER_COLUMN
 from pgest.numerics.glm import Curvature
 from pgest.numerics.identify import fit_glm
@@ -43,7 +43,7 @@ class Point(NamedTuple):
 
 
 def penalized_path(
-    problem: Problem[SparseIpwSpec], rows: ArmRows, coordinates: Coordinates
+    problem: Problem[SparseIpwSpec], data: ArmData, coordinates: Coordinates
 ) -> tuple[Floats, Iterator[Point | None]]:
     """The grid (L,), and each fit in turn: None where it has not converged."""
     spec, differs = problem.spec, coordinates.differs
@@ -58,14 +58,14 @@ def penalized_path(
     else:
         groups = np.arange(len(differs))
     if spec.used_penalize == "arms" or differs.all() or (terms < 0).all():
-        solver = ArmSolver.of(problem, rows, terms, groups)
+        solver = ArmSolver.of(problem, data, terms, groups)
         return solver.path(problem, solver.null(problem))
     try:
-        _require_subjects(len(rows.x), int((~differs).sum() * (terms >= 0).sum()))
-        solver = ArmSolver.of(problem, rows, terms, np.where(differs, groups, -1))
+        _require_subjects(data.sample.n_rows, int((~differs).sum() * (terms >= 0).sum()))
+        solver = ArmSolver.of(problem, data, terms, np.where(differs, groups, -1))
         null = solver.null(problem)
     except EstimationError as error:
-        solver = ArmSolver.of(problem, rows, terms, groups)
+        solver = ArmSolver.of(problem, data, terms, groups)
         null = solver.null(problem)
         warn(
             "predictors-selectable",
@@ -80,7 +80,7 @@ def penalized_path(
 class ArmSolver:
     """The solver's coefficients are φ = ψ[order]/scale: its groups are runs, in its own units."""
 
-    rows: ArmRows
+    data: ArmData
     likelihood: PenalizedLikelihood
     basis: Basis
     order: Ints
@@ -88,17 +88,19 @@ class ArmSolver:
 
     @classmethod
     def of(
-        cls, problem: Problem[SparseIpwSpec], rows: ArmRows, terms: Ints, groups: Ints
+        cls, problem: Problem[SparseIpwSpec], data: ArmData, terms: Ints, groups: Ints
     ) -> "ArmSolver":
         """Coefficients enter together if they share their column's entry of `terms` (k,) and
         their run's entry of `groups` (G,). A −1 in either leaves a coefficient unpenalized.
         """
         spec, size = problem.spec, len(groups)
-        basis, raw = rows.equations.basis, problem.designs["modifiers"].scale
+        basis, raw = data.equations.basis, problem.designs["modifiers"].scale
         if spec.used_penalize == "differences":
             whitened = ((terms[:, None] == terms).sum(axis=1) > 1) & (terms >= 0)
             if whitened.any():
-                basis = Basis(basis.arms, whitening(rows.x, terms, centred=True))
+                moments = data.census.gram / data.sample.n_rows
+                covariance = moments - np.outer(moments[0], moments[0])
+                basis = Basis(basis.arms, whitening(covariance, terms))
             raw = np.where(whitened, 1.0, raw)
         term, group = np.tile(terms, size), np.repeat(groups, len(terms))
         penalized = (term >= 0) & (group >= 0)
@@ -106,14 +108,15 @@ class ArmSolver:
         order = np.argsort(labels, kind="stable")
         scale = np.ones(len(order)) if spec.standardize else np.tile(raw, size)[order]
         likelihood = PenalizedLikelihood(
-            partial(_evaluate, rows, basis, order, scale),
+            partial(_evaluate, data, basis, order, scale),
             PENALTIES.get(spec.penalty, PENALTIES["lasso"]),
             Groups(labels[order]),
             1.0 * penalized[order],
-            (float(rows.y.std()) if spec.family == "gaussian" else 1.0) / scale,
+            (data.census.outcomes.std if spec.family == "gaussian" else 1.0) / scale,
             spec.lambda2 * (spec.penalty == "elastic-net"),
+            quadratic=spec.family == "gaussian",
         )
-        return cls(rows, likelihood, basis, order, scale)
+        return cls(data, likelihood, basis, order, scale)
 
     def path(
         self, problem: Problem[SparseIpwSpec], null: Maximum
@@ -132,7 +135,7 @@ class ArmSolver:
         names, whole = [columns[j % len(columns)] for j in at], np.eye(len(self.order))[:, at]
 
         def evaluate(part: Floats) -> Curvature:
-            value, score, information = _curvature(self.rows, self.basis, whole @ part)
+            value, score, information = _curvature(self.data, self.basis, whole @ part)
             return Curvature(value, score[at], information[np.ix_(at, at)])
 
         part = fit_glm(evaluate, names, WHERE, REMEDY, quadratic=problem.spec.family == "gaussian")
@@ -152,7 +155,7 @@ class ArmSolver:
             )
             rescale = rescale[np.ix_(back, back)]
             psi = rescale @ psi
-        curvature = self.rows.block.weights.sum() * both[np.ix_(back, back)]
+        curvature = self.data.census.weight * both[np.ix_(back, back)]
         return Point(self.basis, psi, ((phi != 0) | free)[back], curvature, rescale)
 
 
@@ -163,17 +166,17 @@ def _require_subjects(n_subjects: int, n_slopes: int) -> None:
         )
 
 
-def _curvature(rows: ArmRows, basis: Basis, psi: Floats) -> Curvature:
+def _curvature(data: ArmData, basis: Basis, psi: Floats) -> Curvature:
     """The summed log-likelihood and its derivatives in ψ (P,)."""
-    value, score, information = rows.curvature(basis.expand(psi))
+    value, score, information = data.curvature(basis.expand(psi))
     with np.errstate(invalid="ignore"):  # a trial step may overflow, and is then halved
         return Curvature(value, basis.project(score), basis.project_matrix(information))
 
 
-def _evaluate(rows: ArmRows, basis: Basis, order: Ints, scale: Floats, phi: Floats) -> Curvature:
+def _evaluate(data: ArmData, basis: Basis, order: Ints, scale: Floats, phi: Floats) -> Curvature:
     """The mean log-likelihood and its derivatives in φ (P,)."""
-    psi, n = np.empty_like(phi), rows.block.weights.sum()
+    psi, n = np.empty_like(phi), data.census.weight
     psi[order] = phi * scale
-    value, score, information = _curvature(rows, basis, psi)
+    value, score, information = _curvature(data, basis, psi)
     information = information[order][:, order] * np.outer(scale, scale / n)
     return Curvature(value / n, score[order] * scale / n, information)

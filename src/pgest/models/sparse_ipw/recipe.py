@@ -7,6 +7,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
 from pgest.data import Problem
+from pgest.data.budget import Workload
 from pgest.data.holders import every_row
 from pgest.engine.population import population_effects
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
@@ -29,9 +30,11 @@ from pgest.models.sparse_ipw import checks
 from pgest.models.sparse_ipw.coordinates import Basis, Coordinates, contrast_of
 from pgest.models.sparse_ipw.criteria import Criteria
 from pgest.models.sparse_ipw.equation import ArmEquations, ArmRows
+from pgest.models.sparse_ipw.passes import ArmData
 from pgest.models.sparse_ipw.path import penalized_path
 from pgest.nuisance.many_arms import ArmModels, Baseline
 from pgest.nuisance.pooling import fit_with_pooling
+from pgest.numerics.moments import Moments
 from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
 
 SOURCE = "Ninomiya Y. Information criteria for sparse methods in causal inference."
@@ -49,29 +52,37 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
     methods = ("sandwich", "onestep-full", "bootstrap")
     first_release_state = {"beta": "theta", "models": "nuisance"}
 
+    def workload(self, problem: Problem[SparseIpwSpec]) -> Workload:
+        """Every arm has its own coefficients, and a subject has a row of them all for each arm."""
+        usual, n_arms = super().workload(problem), len(problem.sample.arms)
+        effects = n_arms * len(problem.designs["modifiers"].columns)
+        nuisance = n_arms * usual.width - effects
+        return Workload(n_arms * effects + nuisance, max(effects, nuisance))
+
     def solve(self, problem: Problem[SparseIpwSpec], advise: bool) -> ArmSolution:
         spec = problem.spec
-        checks.require_arms(problem, problem.sample.whole())
+        checks.require_arms(problem)
         problem = without_thin_modifiers(problem, every_row, spec.penalty != "none")
         known, robust = checks.known_probabilities(problem), spec.used_estimator == "doubly-robust"
         fit_models = partial(ArmModels.fit, known=known, outcomes=robust)
         problem, models = fit_with_pooling(problem, every_row, fit_models)
-        block = problem.sample.whole()
         if spec.used_estimator == "ipw" and spec.used_penalize == "differences":
-            models = replace(models, baseline=Baseline.fit(problem, block))
+            models = replace(models, baseline=Baseline.fit(problem))
         coordinates = Coordinates.of(problem)
-        origin = float(block.outcome.mean()) if spec.standardize else 0.0
-        rows = ArmRows(_equations(spec, coordinates, models, origin), block)
-        checks.require_probabilities(problem, rows)
-        criteria = Criteria(problem, rows)
+        sample, origin = problem.sample, 0.0
+        if spec.standardize:
+            origin = sample.total(lambda block: Moments.of(block.outcome)).mean
+        data = ArmData(sample, _equations(spec, coordinates, models, origin))
+        checks.require_probabilities(data)
+        criteria = Criteria(problem, data)
         selection = _select(criteria, coordinates)
         path, best = selection.path, selection.choice.best
-        system = _system(problem, rows.equations, path.theta[best], path.active[best])
+        system = _system(problem, data.equations, path.theta[best], path.active[best])
         return ArmSolution(problem, models, system, selection, coordinates, criteria)
 
     def estimate(self, solution: ArmSolution) -> Estimate:
-        problem, coordinates, rows = solution.problem, solution.coordinates, solution.criteria.rows
-        mean_row = rows.block.weights @ rows.x / rows.block.weights.sum()
+        problem, coordinates, data = solution.problem, solution.coordinates, solution.criteria.data
+        mean_row = data.census.modifiers / data.census.weight
         active = solution.system.active.reshape(-1, len(mean_row))
         compared = _comparisons(problem, coordinates)
         tables = {}
@@ -80,9 +91,9 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
         return Estimate(
             solution.system.theta,
             _targets(problem, coordinates, active, mean_row),
-            rows.equations.models.coefficients(problem.sample),
+            data.equations.models.coefficients(problem.sample),
             _estimand(problem),
-            {"basis": coordinates.arms, "origin": rows.equations.origin},
+            {"basis": coordinates.arms, "origin": data.equations.origin},
             {"sigma2": solution.criteria.sigma2} if problem.spec.family == "gaussian" else {},
             _notes(problem.spec, coordinates, compared),
             tables,
@@ -90,13 +101,13 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
         )
 
     def check(self, solution: ArmSolution) -> Checks:
-        problem, rows = solution.problem, solution.criteria.rows
-        found = checks.diagnose(problem, rows)
+        problem, data = solution.problem, solution.criteria.data
+        found = checks.diagnose(problem, data)
         compared, contrasts = _comparisons(problem, solution.coordinates), {}
         for one in compared:
             pair = f" [{one.arm} vs {one.against}]" if len(compared) > 1 else ""
             contrasts[POPULATION_EFFECT + pair] = solution.coordinates.arms @ one.blocks
-        predict, family = rows.equations.predictions, problem.spec.family
+        predict, family = data.equations.predictions, problem.spec.family
         return Checks(found, population_effects(solution.system, predict, family, False, contrasts))
 
     def system(
@@ -145,18 +156,19 @@ def _system(
     problem: Problem[SparseIpwSpec], equations: ArmEquations, theta: Floats, active: Bools
 ) -> System:
     if len(equations.models.gamma):
-        information = ArmRows(equations, problem.sample.whole()).outcome_information()
+        information = ArmData(problem.sample, equations).rows.total(ArmRows.outcome_information)
         equations = replace(equations, outcome_bread=np.linalg.inv(information))
     candidate = Coordinates.of(problem).candidates(problem)
     system = System(problem.sample, equations, theta, len(theta), active, candidate)
-    return replace(system, residual_dof=checks.residual_dof(problem))
+    leaves_out = equations.outcome_bread is not None
+    return replace(system, residual_dof=checks.residual_dof(problem), leaves_out=leaves_out)
 
 
 def _select(criteria: Criteria, coordinates: Coordinates) -> Selection:
     """The path, every criterion along it, and the choice by the spec's own."""
-    problem, spec, rows = criteria.problem, criteria.spec, criteria.rows
-    lambdas, points = penalized_path(problem, rows, coordinates)
-    theta = np.full((len(lambdas), len(coordinates.arms) * rows.x.shape[1]), np.nan)
+    problem, spec, data = criteria.problem, criteria.spec, criteria.data
+    lambdas, points = penalized_path(problem, data, coordinates)
+    theta = np.full((len(lambdas), len(coordinates.arms) * len(data.census.gram)), np.nan)
     path = Path(lambdas, theta, np.zeros(theta.shape, dtype=bool))
     parts = {name: np.full((len(lambdas), 2), np.nan) for name in CRITERIA[spec.used_estimator]}
     for j, point in enumerate(points):

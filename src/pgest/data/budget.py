@@ -1,0 +1,137 @@
+"""Keeping within a memory limit: what a fit must hold, and how large its blocks can then be.
+
+Beside the program and the columns, a fit holds matrices whose order is its number of parameters,
+and each job holds one block of rows. Only the blocks and the jobs can give way. The factors below
+were measured, with some room to spare; `make bench SECTIONS=memory` checks them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from pgest.caveats import warn
+from pgest.data.files import Source
+from pgest.errors import InputError
+from pgest.runtime.workers import local_jobs
+
+PROGRAM_BYTES = 150_000_000  # Python, with the libraries
+READING_BYTES_PER_ROW = 130  # the order of the rows, the mask, and a few whole columns
+FITTING_BYTES_PER_ROW = 40  # the subjects' first rows, folds and resamples
+SLIGHT_BYTES = 100_000_000
+
+BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
+BLOCK_PAIRS = 16_500
+BLOCK_BYTES = 400_000_000  # with no limit
+LEAST_BLOCK_ROWS = 100
+KEPT_BYTES = 2_000_000_000  # with no limit, for the encoded rows of a small sample
+ROW_COPIES = 5  # of a block's rows, while it is worked on
+MATRICES, MATRICES_PER_JOB = 16, 8
+
+
+class Workload(NamedTuple):
+    """What a model's passes hold.
+
+    `width` is the number of values in a row's equations, the nuisance models' included. `order` is
+    that of its largest matrices, and a pass may sum `stacks` more of those than is usual. A model
+    of pairs joins each row to at most `reach` later ones, and its `width` is then a pair's.
+    """
+
+    width: int
+    order: int
+    stacks: int = 0
+    reach: int = 0
+
+    def units(self, rows: int) -> int:
+        """The rows, or the pairs, of a subject with so many `rows`. It also takes an array."""
+        if not self.reach:
+            return rows
+        beyond = (rows > self.reach) * (rows - self.reach)
+        return rows + (rows * (rows - 1) - beyond * (beyond - 1)) // 2
+
+
+class Pace(NamedTuple):
+    """How a pass runs: the rows or pairs in a block, and the most jobs at once.
+
+    `room` is the bytes that are left for the blocks of all the jobs.
+    """
+
+    block: int
+    jobs: int | None
+    room: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The `limit` in bytes, and what is `held` throughout. `longest` is the most rows of a subject.
+
+    A limit below the program's own size cannot be kept. It is still taken as a request to stream,
+    with a warning, if the data add only SLIGHT_BYTES.
+    """
+
+    limit: int | None = None
+    held: int = PROGRAM_BYTES
+    reading: int = PROGRAM_BYTES  # the peak while the file is read
+    longest: int = 1
+
+    @classmethod
+    def for_reading(cls, limit: int | None, source: Source, columns: int) -> tuple["Budget", bool]:
+        """The budget, and whether so many `columns` must be kept on disk."""
+        if limit is None:
+            return cls(), False
+        rows, reading, kept = source.footprint(columns)
+        whole = 8 * rows * columns
+        reading += PROGRAM_BYTES + READING_BYTES_PER_ROW * rows
+        on_disk = reading + 3 * whole > limit  # so that the rows' blocks have room too
+        held = PROGRAM_BYTES + FITTING_BYTES_PER_ROW * rows + kept
+        budget = cls(limit, held if on_disk else held + whole, reading)
+        remedy = (
+            "" if source.streamable else " Parquet, which is read a column at a time, needs less."
+        )
+        budget.require(reading, f"{source.name} has about {rows:,} rows", remedy)
+        if limit < PROGRAM_BYTES:
+            warn(
+                "memory-limit",
+                f"The memory limit, {_megabytes(limit)}, cannot be kept, since Python itself needs "
+                f"about {_megabytes(PROGRAM_BYTES)}. The data were streamed.",
+            )
+        return budget, on_disk
+
+    def pace(self, work: Workload) -> Pace:
+        """The largest blocks and the most jobs that fit. It is an error if none do."""
+        unit = 8 * ROW_COPIES * work.width
+        usual = min(BLOCK_PAIRS if work.reach else BLOCK_ROWS, max(BLOCK_BYTES // unit, 1))
+        if self.limit is None:
+            return Pace(usual, None, KEPT_BYTES)
+        matrix = 8 * work.order**2
+        fixed = self.held + matrix * (MATRICES + 3 * work.stacks)
+        # A block ends with a whole subject, so it can pass its size by one.
+        job = matrix * (MATRICES_PER_JOB + 3 * work.stacks) + unit * work.units(self.longest)
+        least = job + unit * LEAST_BLOCK_ROWS
+        why = f"The model has about {work.order:,} parameters"
+        if unit * work.units(self.longest) > matrix * MATRICES:
+            why = f"One subject has {self.longest:,} rows"
+        self.require(fixed + least, why, " Or use fewer terms.")
+        room = self.limit - fixed if self.limit >= PROGRAM_BYTES else SLIGHT_BYTES
+        jobs = int(min(max(room // (job + unit * usual // 8), 1), local_jobs()))
+        block = min(max((room // jobs - job) // unit, LEAST_BLOCK_ROWS), usual)
+        return Pace(int(block), jobs, max(room - jobs * job, 0))
+
+    def require(self, needed: int, why: str, remedy: str) -> None:
+        """Refuse a limit below the `needed` bytes, with the figure that would do."""
+        assert self.limit is not None
+        needed = max(needed, self.reading)
+        is_slight = self.limit < PROGRAM_BYTES and needed < PROGRAM_BYTES + SLIGHT_BYTES
+        if needed > self.limit and not is_slight:
+            raise InputError(
+                f"This run needs {_megabytes(needed)} of memory, and the limit is "
+                f"{_megabytes(self.limit)}. {why}.",
+                f"Raise --memory-limit to {_megabytes(needed)} or more.{remedy}",
+            )
+
+    def share(self, parts: int) -> "Budget":
+        """For each of so many processes, which hold all that this one does."""
+        return self if self.limit is None else replace(self, limit=self.limit // parts, reading=0)
+
+
+def _megabytes(size: float) -> str:
+    return f"{math.ceil(size / 1e6)}MB"
