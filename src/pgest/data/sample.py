@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -12,7 +12,8 @@ import numpy as np
 from pgest.arrays import Floats, Ints
 from pgest.data.budget import Budget, Pace, Workload
 from pgest.data.panel import Panel, cut_points
-from pgest.runtime.workers import has_cluster, local_jobs, map_chunks, use_workers
+from pgest.runtime.local import map_here
+from pgest.runtime.workers import local_jobs, map_chunks, use_workers
 from pgest.terms.design import Design
 
 T = TypeVar("T")
@@ -93,12 +94,14 @@ class Sample:
 
     def total(self, function: Callable[[Block], T]) -> T:
         """One pass over the data: the sum (see `add`) of `function` over the blocks, in order."""
+        if self.budget.limit is None:
+            _keep_freed_memory()
         if self.keeps_blocks:
             return self._sum_here(function, self._blocks)
         if len(self.chunks) == 1:
             return self._sum_here(function, self._split(self.chunks[0]))
         of_chunk = partial(_chunk_total, self._without_rows(), self.pace, function)
-        with self._jobs():
+        with self.jobs():
             return _sum(map_chunks(of_chunk, self.chunks))
 
     def rows(self, make: Callable[[Block], R]) -> "Rows[R]":
@@ -130,6 +133,12 @@ class Sample:
         at = (np.arange(n_chunks) * len(self.chunks)) // n_chunks
         return self._of(tuple(self.chunks[j] for j in at), self.counts)
 
+    def head(self, rows: int) -> "Sample":
+        """The first subjects, with about so many rows, or those of the first chunk."""
+        chunk = self.chunks[0]
+        stop = min(np.searchsorted(chunk.starts - chunk.starts[0], rows), len(chunk.subjects))
+        return self._of((chunk.between(0, int(stop)),), self.counts)
+
     def resample(self, counts: Ints) -> "Sample":
         """Take original subject i `counts[i]` times. On a resample, the counts multiply."""
         return self._of(self.chunks, counts if self.counts is None else counts * self.counts)
@@ -151,12 +160,13 @@ class Sample:
 
     def _sum_here(self, function: Callable[[R], T], parts: Iterable[R]) -> T:
         """A small sample stays on this machine, and is worth threads only if it is wide."""
-        if self.n_rows * self.work.width**2 < WORTH_THREADS or has_cluster():
+        if self.n_rows * self.work.width**2 < WORTH_THREADS:
             return _sum(map(function, parts))
-        with self._jobs():
-            return _sum(map_chunks(function, parts))
+        with self.jobs():
+            return _sum(map_here(function, parts))
 
-    def _jobs(self) -> AbstractContextManager[None]:
+    def jobs(self) -> AbstractContextManager[None]:
+        """Inside it, no more jobs run at once than the memory limit has room for."""
         fewer = self.pace.jobs is not None and self.pace.jobs < local_jobs()
         return use_workers(self.pace.jobs) if fewer else nullcontext()
 
@@ -222,6 +232,15 @@ def add(a: Any, b: Any) -> Any:
 def _sum(parts: Iterable[T]) -> T:
     total: Any = reduce(add, parts, None)
     return total
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed an array this large, it keeps smaller ones for reuse.
+
+    Otherwise each block's arrays are fresh pages from the system, which cost more than the sums.
+    """
+    np.empty(32_000_000, dtype=np.uint8)
 
 
 def _in_turn(make: Callable[[Block], R], function: Callable[[R], T], block: Block) -> T:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Floats
 from pgest.caveats import warn
 from pgest.data import Block
 from pgest.engine.system import Equations, System
@@ -23,6 +23,7 @@ from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, PopulationEf
 from pgest.nuisance.two_arms import NuisanceRows
 from pgest.numerics.distributions import two_sided_p
 from pgest.numerics.glm import logit
+from pgest.numerics.linalg import row_products
 from pgest.numerics.sandwich import ScoreSums
 from pgest.subjects import subject_sums, to_rows
 
@@ -71,6 +72,10 @@ def augmented(rows: Augmentation, means: Floats, slopes: Sequence[Floats]) -> Pr
     return Predictions(nuisance.weights * nuisance.compared, means, slopes, omega, rows)
 
 
+def leverage_counts(system: System) -> bool:
+    return system.overfitted or system.sample.n_rows < ROWS_PER_TERM * int(system.active.sum())
+
+
 def population_effects(
     system: System,
     predict: Predict,
@@ -82,14 +87,15 @@ def population_effects(
 
     With `should_agree`, a warning says when the model's own predictions give another average.
     """
-    matrix, active = np.array(list(contrasts.values())), system.active
-    n_arms, p = matrix.shape[1], int(active.sum())
-    inverse = system.inverse_jacobian()
-    leverage = system.overfitted or system.sample.n_rows < ROWS_PER_TERM * p
-    at = (system.theta, active, matrix, inverse if leverage else None)
+    matrix, inverse = np.array(list(contrasts.values())), system.inverse_jacobian()
+    n_arms, p = matrix.shape[1], len(system.theta)
+    leverage = leverage_counts(system)
+    at = (system.theta, matrix, inverse if leverage else None)
     of_block = partial(_sums, system.equations, predict, *at, system.needs_nuisance_sums(leverage))
     sums, slopes, shares, squares = system.sample.total(of_block)
     sums = system.with_nuisance_sums(sums, leverage)
+    if not leverage:
+        system.plain_sums[:] = [sums.first(p)]
     # The scores are θ's, and then the sums of the weights and of each mean's weighted values.
     total, means = sums.score[p], sums.score[p + 1 :] / sums.score[p]
     link, derivative = LINKS[family]
@@ -102,9 +108,7 @@ def population_effects(
             "outcome's range. Some rows have a propensity near 0 or 1.",
         )
         return []
-    bread = np.hstack(
-        [slopes @ inverse[np.ix_(active, active)], -means[:, None], np.eye(len(means))]
-    )
+    bread = np.hstack([slopes @ inverse, -means[:, None], np.eye(len(means))])
     covariance = sums.combined(bread * derivative(means)[:, None] / total).covariance("stacked")
     effects = []
     for name, c, share, square in zip(contrasts, matrix, shares, squares, strict=True):
@@ -141,13 +145,12 @@ def _sums(
     equations: Equations,
     predict: Predict,
     theta: Floats,
-    active: Bools,
     contrasts: Floats,
     pull: Floats | None,
     with_nuisance: bool,
     block: Block,
 ) -> tuple[ScoreSums, Floats, Floats, Floats]:
-    """The scores' sums; the c means' derivatives in the active θ; Σ vᵢ and Σ vᵢ² by contrast.
+    """The scores' sums; the c means' derivatives in θ; Σ vᵢ and Σ vᵢ² by contrast.
 
     `pull` is the inverse Jacobian, if leverage is to be corrected for.
     """
@@ -155,19 +158,19 @@ def _sums(
     scores, n_arms = rows.scores(pull), found.means.shape[1]
     values, factors = _values(found)
     w = found.weights[:, None]
-    columns = w * np.column_stack([np.ones(len(values)), values])
-    total = np.concatenate([np.zeros(active.sum()), columns.sum(axis=0)])
+    columns = np.asfortranarray(w * np.column_stack([np.ones(len(values)), values]))
+    total = np.concatenate([np.dot(rows.residual, rows.instrument), columns.sum(axis=0)])
     slopes = np.array([f @ found.slopes[j % n_arms] for j, f in enumerate((w * factors).T)])
     terms = rows.nuisance()
-    cross = np.vstack([terms.cross[active], _cross(found, columns, terms.cross)])
+    cross = np.vstack([terms.cross, _cross(found, columns, terms.cross)])
     if pull is not None:  # each subject's predictions as if it had been left out of the fit
         moves = to_rows((pull @ scores.T).T, block.starts)
-        shifts = np.column_stack([np.einsum("ij,ij->i", slope, moves) for slope in found.slopes])
+        shifts = np.column_stack([row_products(slope, moves) for slope in found.slopes])
         columns[:, 1:] -= w * factors * np.tile(shifts, values.shape[1] // n_arms)
-    stacked = np.hstack([scores[:, active], subject_sums(columns, block.starts)])
+    stacked = np.hstack([scores, subject_sums(columns, block.starts)])
     sums = ScoreSums.of(total, stacked, terms._replace(cross=cross), with_nuisance)
     shares = subject_sums((w * found.noise @ contrasts.T) ** 2, block.starts)
-    return sums, slopes[:, active], shares.sum(axis=0), (shares**2).sum(axis=0)
+    return sums, slopes, shares.sum(axis=0), (shares**2).sum(axis=0)
 
 
 def _values(found: Predictions) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ P = TypeVar("P", bound=Problem)
 
 ROWS_PER_COLUMN = 2  # with fewer in an arm, dependence comes from the data's width
 COMMON, RARE = 3, 0.02  # a level is rare up to that many times the few, or that share of subjects
-GRAM_CHUNKS = 2
+GRAM_CHUNKS, SPARE_ROWS = 2, 500
 COLLINEAR = "collinear with others in one arm"
 ROWS_PER_TERM = 3  # in the smallest arm; a logistic model with fewer is close to separation
 LEAST_COPIES = 5  # subjects; fewer may have the same outcome at each visit by chance
@@ -216,9 +216,11 @@ def _spare_columns(problem: Problem, name: str) -> set[str]:
     if not (own or has_added) or len(joined) == 1 or sample.n_rows <= len(design.columns):
         return set()
     gram = partial(design_gram, name)
-    if not first_dependence(sample.thinned(GRAM_CHUNKS).total(gram)):
+    # Columns that a few rows tell apart are told apart by all, which saves a pass.
+    if not first_dependence(sample.head(SPARE_ROWS + len(design.columns)).total(gram)):
         return set()
-    whole = sample.total(gram)
+    if not first_dependence(whole := sample.total(gram)):
+        return set()
     if dependent_columns(whole, design.columns, ["Intercept", *own]):
         return set()  # collinear without the modifiers' help: a slip, which the fit refuses
     first = [column for column in design.columns if column in joined]

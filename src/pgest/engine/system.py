@@ -9,13 +9,14 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Json
 from pgest.data import Block, Sample
 from pgest.errors import EstimationError
-from pgest.numerics.linalg import inverse
+from pgest.numerics.linalg import inverse, solve_each
 from pgest.numerics.roots import find_root
 from pgest.numerics.sandwich import FEWER_TERMS, NuisanceSums, RowEquations, ScoreSums
 
 Equations = Callable[[Block, Floats], RowEquations]
 """The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
 KEPT_INVERSES = 3
+WIDE, WIDE_FROM = 4, 100
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,10 @@ class System:
         if ridge is not None and ridge.any():
             return self._invert(self.jacobian + ridge, among)
         if among.tobytes() not in self.inverses:
+            found = self._invert(self.jacobian, among)
             if len(self.inverses) == KEPT_INVERSES:
-                del self.inverses[next(reversed(self.inverses))]
-            self.inverses[among.tobytes()] = self._invert(self.jacobian, among)
+                self.inverses.popitem()
+            self.inverses[among.tobytes()] = found
         return self.inverses[among.tobytes()]
 
     def profiling(self) -> tuple[Floats, Floats]:
@@ -102,22 +104,41 @@ class System:
         own = rows[: self.n_effects]
         return own if self.derived is None else np.vstack([own, self.derived @ own])
 
+    def bread(self, rows: Bools) -> Floats:
+        """Those `rows` (p,) of `inverse_jacobian`. For a few of many, it saves most work."""
+        if not self.is_wide or not self.active.all():
+            return self.inverse_jacobian()[rows]
+        units = 1.0 * (np.arange(len(rows))[:, None] == np.flatnonzero(rows))
+        found = solve_each(self.jacobian.T[None], units[None])[0].T
+        return found if np.isfinite(found).all() else self.inverse_jacobian()[rows]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the effects are few among the parameters."""
+        return len(self.theta) > WIDE * self.n_effects + WIDE_FROM
+
     def sums(self, bread: Floats, leverage: float = 0) -> ScoreSums:
-        """One pass: the sums that a sandwich needs, for `bread` (c, p) times the scores.
+        """The sums that a sandwich needs, for `bread` (c, p) times the scores. It takes one pass,
+        unless `plain_sums` are at hand.
 
         `leverage` is the share of that correction to make, so 1 or True for all of it.
         """
+        if self.plain_sums and not leverage:
+            return self.plain_sums[0].combined(bread)
         equations, kept = self.equations, self.active | bread.any(axis=0)
         if self.narrow is None:
             kept[:] = True
         elif not kept.all():
             equations = self.narrow(kept)
         pull = leverage * self.inverse_jacobian()[np.ix_(kept, kept)] if leverage else None
-        is_new = self.needs_nuisance_sums(leverage)
-        at = (self.theta[kept], bread[:, kept], pull, is_new)
-        return self.with_nuisance_sums(
-            self.sample.total(partial(_score_sums, equations, *at)), leverage
-        )
+        at = (self.theta[kept], bread[:, kept], pull, self.needs_nuisance_sums(leverage))
+        sums = self.sample.total(partial(_score_sums, equations, *at))
+        return self.with_nuisance_sums(sums, leverage)
+
+    @cached_property
+    def plain_sums(self) -> list[ScoreSums]:
+        """Empty, until a pass for another purpose leaves here the sums of all p scores."""
+        return []
 
     def needs_nuisance_sums(self, leverage: float) -> bool:
         return (self.leaves_out and bool(leverage)) not in self.nuisance_sums
@@ -171,8 +192,12 @@ class System:
 
     def _invert(self, matrix: Floats, among: Bools) -> Floats:
         block, result = np.ix_(among, among), np.zeros_like(matrix)
-        what = f"The Jacobian of the model with {among[: self.n_effects].sum()} effect terms"
-        result[block] = inverse(matrix[block], what, FEWER_TERMS)
+        k, effects = self.n_effects, int(among[: self.n_effects].sum())
+        known = None
+        if self.is_wide and effects and among[k:].all():  # all submodels share the large block
+            known = self.inverse_jacobian(np.arange(len(among)) >= k)[k:, k:]
+        what = f"The Jacobian of the model with {effects} effect terms"
+        result[block] = inverse(matrix[block], what, FEWER_TERMS, known)
         return result
 
     @cached_property

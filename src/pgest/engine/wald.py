@@ -36,7 +36,7 @@ def wald_criterion(full: System, candidate: Bools, chunks: int | None = None) ->
     """For the `candidate` (p,) parameters of the `full` fit, with C from at most these `chunks`."""
     n = full.sample.n_subjects
     part = full.sample.thinned(chunks) if chunks else full.sample
-    bread = full.inverse_jacobian()[candidate]
+    bread = full.bread(candidate)
     covariance = full.on(part).sums(bread).covariance("stacked")
     covariance *= n / part.n_subjects
     precision = inverse(covariance, "The covariance of the candidates", "Use criterion: dric.")

@@ -16,7 +16,8 @@ from pgest.numerics.linalg import independent_columns, weighted_gram
 from pgest.numerics.sandwich import NuisanceTerms
 from pgest.subjects import subject_sums
 
-NEAR = 0.03  # this close to a good first guess, its information serves for the later steps
+NEAR = 0.03  # this close to an earlier β, its information serves for the later steps
+LARGE = 1e9  # rows times the square of the columns
 # Under separation, a Newton step moves a separated row's log odds by about 1, and no other row's.
 MOVING = 0.01
 MOST_SEPARATIONS = 20
@@ -176,7 +177,7 @@ def fit_logistic(
             start = np.zeros(len(shrink))
             first = _curvature(sample, model, start)
         try:
-            beta = maximize(partial(_evaluate, sample, model, start, first), start, shrink)
+            beta = maximize(_Likelihood(sample, model, start, first), start, shrink)
         except NoMaximumError as error:
             direction = np.zeros(len(names))
             direction[free] = error.direction
@@ -210,14 +211,26 @@ def _moved_rows(model: Logistic, direction: Floats, block: Block) -> tuple[int, 
     return (moves > MOVING).sum(), (moves < -MOVING).sum(), (np.abs(moves) <= MOVING).sum()
 
 
-def _evaluate(
-    sample: Sample, model: Logistic, start: Floats, first: Curvature, beta: Floats
-) -> Curvature:
-    if beta is start:
-        return first
-    if start.any() and np.abs(beta - start).max() < NEAR:
-        return Curvature(*sample.total(partial(_slope, model, beta)), first.information)
-    return _curvature(sample, model, beta)
+@dataclass
+class _Likelihood:
+    """As a function of β. The information costs most, so a large fit keeps the `last` it found."""
+
+    sample: Sample
+    model: Logistic
+    at: Floats
+    last: Curvature
+
+    def __call__(self, beta: Floats) -> Curvature:
+        if beta is self.at:
+            return self.last
+        is_large = (
+            self.sample.n_rows * len(beta) ** 2 > LARGE or self.sample.n_rows > 3 * CHUNK_ROWS
+        )
+        if is_large and self.at.any() and np.abs(beta - self.at).max() < NEAR:
+            slope = self.sample.total(partial(_slope, self.model, beta))
+            return Curvature(*slope, self.last.information)
+        self.at, self.last = beta, _curvature(self.sample, self.model, beta)
+        return self.last
 
 
 def _first_guess(sample: Sample, model: Logistic, shrink: Floats) -> Floats:

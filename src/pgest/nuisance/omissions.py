@@ -53,7 +53,7 @@ def failures(
     waiting = {j: np.arange(edges[j], edges[j + 1]) for j in range(len(suspects))}
     included, found = np.arange(len(extras), len(sums[0])), []
     while waiting:
-        test = partial(_test, *_net_of(included, sums), size)
+        test = partial(_test, *_net_of(included, len(extras), sums), size)
         results = {j: test(at, suspects[j].singly) for j, at in waiting.items()}
         worst = min(results, key=lambda j: results[j][0])
         p_value, at = results[worst]
@@ -65,14 +65,16 @@ def failures(
     return found
 
 
-def _net_of(included: Ints, sums: Sequence[Floats]) -> tuple[Floats, list[Floats], Bools]:
-    """Every column's score and its two variances, net of the `included`; and which are new."""
+def _net_of(
+    included: Ints, count: int, sums: Sequence[Floats]
+) -> tuple[Floats, list[Floats], Bools]:
+    """The first columns' scores and two variances, net of the `included`; and which are new."""
     score, information, *grams = sums
     own = included[independent_columns(information[np.ix_(included, included)])]
-    net = np.eye(len(score))
-    net[:, own] -= np.linalg.solve(information[np.ix_(own, own)], information[own]).T
+    net = np.eye(count, len(score))
+    net[:, own] -= np.linalg.solve(information[np.ix_(own, own)], information[own, :count]).T
     variances: list[Floats] = [net @ gram @ net.T for gram in grams]
-    return net @ score, variances, np.diag(variances[0]) > ALREADY_IN * np.diag(grams[0])
+    return net @ score, variances, np.diag(variances[0]) > ALREADY_IN * np.diag(grams[0])[:count]
 
 
 def _test(

@@ -26,11 +26,21 @@ def solve_each(matrices: Floats, right: Floats) -> Floats:
         )
 
 
-def inverse(matrix: Floats, what: str, remedy: str) -> Floats:
-    """The inverse of (p, p), or an EstimationError that says that `what` is singular."""
+def inverse(matrix: Floats, what: str, remedy: str, corner: Floats | None = None) -> Floats:
+    """The inverse of (p, p), or an EstimationError that says that `what` is singular.
+
+    `corner` is the inverse of its last rows and columns, if that is known.
+    """
     if not matrix.size:
         return matrix
-    result = solve_each(matrix[None], np.eye(len(matrix))[None])[0]
+    if corner is None:
+        result = solve_each(matrix[None], np.eye(len(matrix))[None])[0]
+    else:
+        k = len(matrix) - len(corner)
+        left = np.hstack([np.eye(k), -matrix[:k, k:] @ corner])
+        right = np.vstack([np.eye(k), -corner @ matrix[k:, :k]])
+        result = right @ solve_each((left @ matrix[:, :k])[None], left[None])[0]
+        result[k:, k:] += corner
     # Each product is a variance inflation factor, so the test is free of units.
     inflation = np.abs(np.diag(result) * np.diag(matrix))
     if not np.isfinite(result).all() or inflation.max() > 0.1 / DEPENDENCE**1.2:
@@ -134,3 +144,8 @@ def block_diagonal(blocks: Sequence[Floats] | Floats) -> Floats:
     for block, first, stop in zip(blocks, edges, edges[1:], strict=False):
         whole[first:stop, first:stop] = block
     return whole
+
+
+def row_products(x: Floats, y: Floats) -> Floats:
+    """(N,): the inner product of each row of X (N, p) with the same row of Y."""
+    return np.asarray(np.einsum("ij,ij->i", x, y))

@@ -5,15 +5,16 @@ they are penalized. W and G depend on θ slowly, through a working covariance. M
 at once, each from the same start, so a solution never depends on the rest of the grid.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
+from pgest.numerics.elimination import Elimination
 from pgest.numerics.linalg import solve_each
 from pgest.numerics.penalties import Derivative, Groups
+from pgest.runtime.local import map_here
 from pgest.runtime.progress import track
 
 EPSILON = 1e-6
@@ -27,7 +28,9 @@ STEPS_PER_ROUND = 4
 # Looking ahead removes the slow tail near zero, but can cycle where plain steps would not.
 LOOK_AHEAD_ROUNDS = range(8, 40)
 MAX_ROUNDS = 1000
-BATCH_BYTES = 4_000_000
+# With this many candidates, one whose ridge dwarfs its row of W is left out of the linear system.
+MANY = 50
+DWARFS, DWARFS_IN_TRACE = 10, 1000
 
 
 class Iterates(NamedTuple):
@@ -43,23 +46,25 @@ class Iterates(NamedTuple):
 
 @dataclass(frozen=True)
 class PenalizedEquations:
-    """`augmented` maps θ (L, p) to [W | G] (L, p, p + 1), NaN where they do not exist.
+    """`factors` (m,) multiply λ. `unit` is the size of an unpenalized coefficient of order one.
 
-    `factors` (m,) multiply λ. `unit` is the size of an unpenalized coefficient of order one.
+    A batch of λ holds about `batch_bytes` in each of a few arrays.
     """
 
-    augmented: Callable[[Floats], Floats]
+    elimination: Elimination
     start: Floats
     derivative: Derivative
     groups: Groups
     factors: Floats
     unit: float
+    batch_bytes: int
 
     def solve(self, lambdas: Floats) -> Iterates:
-        size = max(1, BATCH_BYTES // (8 * len(self.start) ** 2))
+        size = max(1, self.batch_bytes // (8 * len(self.start) * len(self.factors)))
+        if size >= len(lambdas):
+            return self._solve_batch(lambdas)
         batches = [lambdas[i : i + size] for i in range(0, len(lambdas), size)]
-        with np.errstate(all="ignore"):
-            parts = [self._solve_batch(batch) for batch in track(batches, len(batches), "λ path")]
+        parts = track(map_here(self._solve_batch, batches), len(batches), "λ path")
         return Iterates(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
     def largest_lambda(self, null: Floats) -> float:
@@ -68,8 +73,9 @@ class PenalizedEquations:
         The ladder starts where the null fit θ = `null` (p,) first solves the equations. That is
         enough for the lasso, but a concave penalty does not reach a start beyond bλ.
         """
-        system = self.augmented(null[None])[0]
-        score = (system[:, -1] - system[:, :-1] @ null)[: len(self.factors)]
+        sigma2, alpha = self.elimination.covariance(null[None])
+        rows = self.elimination.system(alpha)[0, : len(self.factors)]
+        score = (rows[:, -1] - rows[:, :-1] @ null) / sigma2
         low = 1.02 * (self.groups.size(score) / self.factors).max()
         for rung in range(0, 200, 5):
             ladder = low * 1.2 ** np.arange(rung, rung + 5)
@@ -79,38 +85,35 @@ class PenalizedEquations:
                 return float(ladder[empty.argmax()])
         return float("nan")
 
+    @np.errstate(all="ignore")
     def _solve_batch(self, lambdas: Floats) -> Iterates:
         """Algorithm 1 of Jaman et al.: θ ← (W + E)⁻¹G, their equation 7, until θ settles."""
         count, m = len(lambdas), len(self.factors)
         theta = np.tile(self.start, (count, 1))
         cleaned, ridge = theta.copy(), np.zeros((count, m))
         df, converged = np.full(count, np.nan), np.zeros(count, dtype=bool)
+        tolerance = TOLERANCE * np.where(np.arange(len(self.start)) < m, 1, self.unit)
         live = np.arange(count)
         for round_ in range(MAX_ROUNDS):
             lam = lambdas[live, None] * self.factors
             old = theta[live]
-            # Every λ has the same start, so the first round's equations are formed once.
-            parts = _profile(self.augmented(old if round_ else old[:1]), m)
-            w, g, rest = (np.broadcast_to(x, (len(live), *x.shape[1:])) for x in parts)
-            b = old[:, :m]
+            w, g, others = self.elimination.at(old)
+            b, step = old[:, :m], _Step(w, g)
             for _ in range(1 if round_ < LITERAL_ROUNDS else STEPS_PER_ROUND):
                 before = b
                 e = self._ridge(b, w, g, lam, round_ in LOOK_AHEAD_ROUNDS)
-                b = solve_each(_plus_diagonal(w, e), g[..., None])[..., 0]
-                if not (np.abs(b - before) > TOLERANCE).any():
+                b = step.take(e, b)
+                if round_ < LITERAL_ROUNDS or not (np.abs(b - before) > TOLERANCE).any():
                     break
-            new = _complete(b, rest)
+            new = np.concatenate([b, others(b, np.ones(len(b), dtype=bool))], axis=1)
             theta[live] = new
-            moved = np.abs(new - old)
-            moved[:, m:] /= self.unit
-            done = (moved <= TOLERANCE + 1e-10 * np.abs(new) / self._units).all(axis=1)
+            done = (np.abs(new - old) <= tolerance + 1e-10 * np.abs(new)).all(axis=1)
             if done.any():
                 finished = live[done]
                 kept = b[done] * self._selected(b[done], lambdas[finished])
-                cleaned[finished] = _complete(kept, rest[done])
+                cleaned[finished, :m], cleaned[finished, m:] = kept, others(kept, done)
                 ridge[finished], converged[finished] = e[done], True
-                hat = solve_each(_plus_diagonal(w[done], e[done]), w[done])
-                df[finished] = len(self.start) - m + np.trace(hat, axis1=1, axis2=2)
+                df[finished] = len(self.start) - m + _trace(w[done], e[done])
             live = live[~done & np.isfinite(new).all(axis=1)]
             if not len(live):
                 break
@@ -120,10 +123,6 @@ class PenalizedEquations:
 
     def _selected(self, b: Floats, lambdas: Floats) -> Bools:
         return np.asarray((self.groups.size(b) > SELECTED_ABOVE) | (lambdas == 0)[:, None])
-
-    @property
-    def _units(self) -> Floats:
-        return np.where(np.arange(len(self.start)) < len(self.factors), 1, self.unit)
 
     def _ridge(self, b: Floats, w: Floats, g: Floats, lam: Floats, look_ahead: bool) -> Floats:
         """E = q(t)/(ε + t) at the groups' sizes t, (L, m).
@@ -140,19 +139,46 @@ class PenalizedEquations:
         return slope / (EPSILON + size)
 
 
-def _profile(system: Floats, m: int) -> tuple[Floats, Floats, Floats]:
-    """Eliminate the unpenalized block: W̃ (L, m, m), G̃ (L, m) and W₂₂⁻¹[W₂₁ | G₂]."""
-    right = np.concatenate([system[:, :, :m], system[:, :, -1:]], axis=2)
-    rest = solve_each(system[:, m:, m:-1], right[:, m:])
-    reduced = right[:, :m] - system[:, :m, m:-1] @ rest
-    return reduced[:, :, :m], reduced[:, :, m], rest
+class _Step:
+    """b ← (W + E)⁻¹G for W (L, m, m) and G (L, m), where coefficients near zero cost little."""
+
+    def __init__(self, w: Floats, g: Floats) -> None:
+        self.w, self.g = w, g
+        self.row_sizes = [np.abs(one).sum(axis=1) for one in w] if g.shape[1] >= MANY else []
+
+    def take(self, e: Floats, b: Floats) -> Floats:
+        """The new b (L, m), from the ridges E (L, m) and the last b."""
+        if not self.row_sizes:
+            return solve_each(_plus_diagonal(self.w, e), self.g[..., None])[..., 0]
+        return np.array(list(map(_step_by_parts, self.w, self.g, self.row_sizes, e, b)))
 
 
-def _complete(b: Floats, rest: Floats) -> Floats:
-    return np.hstack([b, rest[:, :, -1] - (rest[:, :, :-1] @ b[..., None])[..., 0]])
+def _step_by_parts(w: Floats, g: Floats, row_sizes: Floats, e: Floats, b: Floats) -> Floats:
+    """One λ. A coefficient that its ridge holds near zero hardly moves the others, so it is solved
+    for alone, before and after them. That has the same fixed point as the whole system.
+    """
+    held = e > DWARFS * row_sizes
+    free, alone = np.flatnonzero(~held), held / (w.diagonal() + e)
+    b = b + alone * (g - w @ b - e * b)
+    among = _plus_diagonal(w[free][None, :, free], e[None, free])
+    b[free] += solve_each(among, (g - w @ b - e * b)[None, free, None])[0, :, 0]
+    return b + alone * (g - w @ b - e * b)
+
+
+def _trace(w: Floats, e: Floats) -> Floats:
+    """trace((W + E)⁻¹W), (L,). Among many, a coefficient near zero adds only Wⱼⱼ/(Wⱼⱼ + Eⱼ)."""
+    if e.shape[1] < MANY:
+        return np.trace(solve_each(_plus_diagonal(w, e), w), axis1=1, axis2=2)
+    traces = []
+    for own, ridge in zip(w, e, strict=True):
+        held = ridge > DWARFS_IN_TRACE * np.abs(own.diagonal())
+        among = own[~held][None, :, ~held]
+        hat = solve_each(_plus_diagonal(among, ridge[None, ~held]), among)[0]
+        traces.append(np.trace(hat) + (own.diagonal() / (own.diagonal() + ridge))[held].sum())
+    return np.array(traces)
 
 
 def _plus_diagonal(matrices: Floats, diagonals: Floats) -> Floats:
     total = np.array(matrices, order="C")
-    total.reshape(len(total), -1)[:, :: total.shape[1] + 1] += diagonals
+    total.reshape(len(total), total.shape[1] ** 2)[:, :: total.shape[1] + 1] += diagonals
     return total

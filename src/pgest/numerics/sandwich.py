@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Floats, Ints
-from pgest.numerics.linalg import block_diagonal, inverse, symmetric_power
+from pgest.numerics.linalg import block_diagonal, inverse, row_products, symmetric_power
 from pgest.subjects import subject_sums, to_rows
 
 FEWER_TERMS = "Use fewer terms, or merge rare categories."
@@ -46,7 +46,8 @@ class RowEquations:
 
     `spread` is proportional to the residuals' standard deviations under the model, if they differ.
     `left_out` gives the equations as if no subject had helped to fit its own outcome model, where
-    that is a nuisance model and so not part of θ.
+    that is a nuisance model and so not part of θ. `along` is a quicker way to the gradient's
+    product with a move in θ, which is the same on all the rows of a subject.
     """
 
     starts: Ints  # (n + 1,)
@@ -56,6 +57,7 @@ class RowEquations:
     nuisance: Callable[[], NuisanceTerms]
     spread: Callable[[], Floats] | None = None  # (N,)
     left_out: Callable[[], "RowEquations"] | None = None
+    along: Callable[[Floats], Floats] | None = None  # (N, p) to (N,)
 
     def corrected(self, leverage: Floats | None) -> "RowEquations":
         """The equations whose scores a leverage correction starts from."""
@@ -70,7 +72,7 @@ class RowEquations:
         if leverage is None:
             return scores
         moves = to_rows((leverage @ scores.T).T, self.starts)
-        own_pull = np.einsum("ij,ij->i", self.gradient(), moves)
+        own_pull = self.along(moves) if self.along else row_products(self.gradient(), moves)
         return subject_sums(self.instrument * (self.residual + own_pull)[:, None], self.starts)
 
     def jacobian(self) -> Floats:
@@ -117,6 +119,11 @@ class ScoreSums(NamedTuple):
         """The sums for `bread` (k, c) times these scores."""
         own = (bread @ self.score, bread @ self.gram @ bread.T)
         return ScoreSums(*own, bread @ self.joint, bread @ self.cross, self.nuisance)
+
+    def first(self, c: int) -> "ScoreSums":
+        """The sums for the first c of these scores."""
+        own = (self.score[:c], self.gram[:c, :c])
+        return ScoreSums(*own, self.joint[:c], self.cross[:c], self.nuisance)
 
     def shift(self, variance: str) -> Floats:
         """A (c, q) such that S + A·U₂ is a subject's score net of the nuisance fits.

@@ -1,5 +1,6 @@
 """The diagnostics of a selected model, and the working correlations side by side."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -50,8 +51,7 @@ def diagnose(setup: Setup, system: System) -> Json:
         **diagnostics.judge_influence(sums["influence"], names, sample.n_subjects),
     }
     if compare:
-        both = sample.thinned(ADVICE_CHUNKS).total(partial(_both_weightings, equations, theta))
-        found["sequential_test"] = _judge_weighting(*both, len(kept))
+        found["sequential_test"] = _judge_weighting(system.selected())
     return found
 
 
@@ -77,31 +77,38 @@ def _block_sums(
     }
 
 
-def _both_weightings(
-    equations: SnmmEquations, theta: Floats, block: Block
-) -> tuple[ScoreSums, Floats]:
-    """The scores under full and sequential weighting side by side, and the two Jacobians."""
-    rows = equations.rows(block)
-    other = replace(equations, correlation=replace(equations.correlation, sequential=True))
-    first, second = equations.on(rows, theta), other.on(rows, theta)
-    scores = np.hstack([first.scores(), second.scores()])
+def _difference_sums(
+    pair: Sequence[SnmmEquations],
+    theta: Floats,
+    breads: Sequence[Floats],
+    with_nuisance: bool,
+    block: Block,
+) -> ScoreSums:
+    """For the second equations' scores minus the first's, each times its bread (k, p)."""
+    rows = pair[0].rows(block)
+    first, second = (equations.on(rows, theta) for equations in pair)
+    scores = second.scores() @ breads[1].T - first.scores() @ breads[0].T
     terms = first.nuisance()
-    cross = np.vstack([terms.cross, second.nuisance().cross])
-    sums = ScoreSums.of(scores.sum(axis=0), scores, terms._replace(cross=cross))
-    return sums, np.stack([first.jacobian(), second.jacobian()])
+    cross = breads[1] @ second.nuisance().cross - breads[0] @ terms.cross
+    return ScoreSums.of(scores.sum(axis=0), scores, terms._replace(cross=cross), with_nuisance)
 
 
-def _judge_weighting(sums: ScoreSums, jacobians: Floats, k: int) -> Json | None:
+def _judge_weighting(full: System) -> Json | None:
     """A Hausman test: the two weightings' solutions differ by J_s⁻¹S_s − J_f⁻¹S_f."""
+    equations, k = full.equations, full.n_effects
+    assert isinstance(equations, SnmmEquations)
+    if (part := full.sample.thinned(ADVICE_CHUNKS)) is not full.sample:
+        full = replace(full.on(part), known=None, inverses={})
+    other = replace(equations, correlation=replace(equations.correlation, sequential=True))
+    sequential = replace(full, equations=other, known=None, inverses={})
     try:
-        full, sequential = (inverse(jacobian, "W", FEWER_TERMS)[:k] for jacobian in jacobians)
-        contrast = np.hstack([-full, sequential])
-        precision = inverse(
-            sums.combined(contrast).covariance("stacked"), "Its variance", FEWER_TERMS
-        )
+        breads = [one.bread(np.arange(len(one.theta)) < k) for one in (full, sequential)]
+        at = ((equations, other), full.theta, breads, full.needs_nuisance_sums(0))
+        sums = full.with_nuisance_sums(part.total(partial(_difference_sums, *at)), 0)
+        precision = inverse(sums.covariance("stacked"), "Its variance", FEWER_TERMS)
     except EstimationError:
         return None  # the two coincide in some direction, as when the correlation is near 0
-    difference = contrast @ sums.score
+    difference = sums.score
     statistic = float(difference @ precision @ difference)
     p_value = chi_square_p(statistic, len(difference))
     if p_value < FEEDBACK_P:

@@ -15,7 +15,7 @@ from pgest.data import Block
 from pgest.engine.population import Augmentation, Predictions, augmented
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation.base import Correlation
-from pgest.numerics.linalg import side_by_side
+from pgest.numerics.linalg import row_products, side_by_side
 from pgest.numerics.sandwich import NuisanceTerms, RowEquations
 
 
@@ -97,7 +97,15 @@ class SnmmEquations:
         instrument, residual = efficient_score(rows, theta, weigh)
         terms = partial(_nuisance_terms, rows, instrument, residual)
         x = partial(side_by_side, (rows.a, rows.b), (1.0, rows.h))
-        return RowEquations(rows.starts, instrument, residual, lambda: weigh(x()), terms)
+
+        def along(moves: Floats) -> Floats:
+            psi, delta = np.split(moves, [rows.b.shape[1]], axis=1)
+            change = rows.a * row_products(rows.b, psi) + row_products(rows.h, delta)
+            return weigh(change[:, None])[:, 0]
+
+        return RowEquations(
+            rows.starts, instrument, residual, lambda: weigh(x()), terms, along=along
+        )
 
     def weigh(self, rows: SnmmRows, values: Floats) -> Floats:
         """V⁻¹ times each subject's rows of `values` (N, c)."""

@@ -9,12 +9,15 @@ from pgest.engine.selection import Path, make_grid
 from pgest.errors import EstimationError
 from pgest.models.snmm.products import CrossProducts, solve_among
 from pgest.models.snmm.setup import SIMPLER_CORRELATION, Setup
+from pgest.numerics.elimination import Elimination
 from pgest.numerics.linalg import solve_each, symmetric_power
 from pgest.numerics.majorize import PenalizedEquations
 from pgest.numerics.penalties import PENALTIES, Groups
 
 # Each modifier's partial information per subject. At 1, SCAD would shrink like the lasso.
 INFORMATION = 0.3
+BATCH_BYTES = 40_000_000
+BATCH_SHARE = 8  # a batch has that part of the memory that is left, as its arrays are several
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,13 @@ class SnmmPath(Path):
 
 @dataclass(frozen=True)
 class GramSolver:
-    """The penalty acts on the first m entries of φ, where θ = `basis`·φ. `order` (p,) is the
-    place in θ of each entry of φ, and `factors` (m,) are the adaptive weights.
+    """The penalty acts on the first m entries of φ. θ[`order`] is φ, with `scaling` (m, m) times
+    those entries. `factors` (m,) are the adaptive weights.
     """
 
     setup: Setup
     order: Ints
-    basis: Floats
+    scaling: Floats
     groups: Groups
     factors: Floats
 
@@ -51,45 +54,68 @@ class GramSolver:
             scaling = _unit_free_scaling(setup, candidates, groups)
         else:
             scaling = np.diag(setup.problem.designs["modifiers"].scale[candidates])
-        basis = np.eye(len(order))[:, order]
-        basis[candidates, :m] = scaling
         factors = np.ones(m)
         if spec.penalty == "adaptive-lasso":
             pilot = setup.start.theta if setup.start.singular else setup.unpenalized[0]
             size = groups.size(np.linalg.solve(scaling, pilot[candidates]))
             factors = np.maximum(size, 1e-12) ** -spec.adaptive_exponent
-        return cls(setup, order, basis, groups, factors)
+        return cls(setup, order, scaling, groups, factors)
 
     def path(self) -> SnmmPath:
-        equations, products = self._equations(self.setup.products, self.setup.start.theta)
-        grid = make_grid(self.setup.problem.spec, lambda: self._largest(equations))
-        return self._solve(equations, products, grid)
+        setup = self.setup
+        with setup.problem.sample.jobs():
+            equations, null = self._equations(setup.products, setup.start.theta)
+            grid = make_grid(setup.problem.spec, lambda: self._largest(equations, null))
+            return self._solve(equations, setup.products, grid)
 
     def path_on(self, products: CrossProducts, start: Floats, lambdas: Floats) -> SnmmPath:
         """The same penalty on other cross-products, such as those of some of the subjects."""
-        return self._solve(*self._equations(products, start), lambdas)
+        with self.setup.problem.sample.jobs():
+            return self._solve(self._equations(products, start)[0], products, lambdas)
 
     def ridge_matrix(self, ridge: Floats) -> Floats:
         """nE (k, k) in the coordinates of ψ, from E (m,) in the penalty's."""
-        k = self.setup.layout.k
-        to_penalty = np.linalg.inv(self.basis)[: len(ridge), :k]
+        to_penalty = np.zeros((len(ridge), self.setup.layout.k))
+        to_penalty[:, self.order[: len(ridge)]] = np.linalg.inv(self.scaling)
         return self.setup.problem.sample.n_subjects * (to_penalty.T * ridge) @ to_penalty
 
     def _equations(
         self, products: CrossProducts, start: Floats
-    ) -> tuple[PenalizedEquations, CrossProducts]:
-        rebased = products.rebase(self.basis)
-        derivative = PENALTIES[self.setup.problem.spec.penalty]
-        unit = float(np.sqrt(products.covariance(start[None])[0][0]))
-        phi = np.linalg.solve(self.basis, start)
+    ) -> tuple[PenalizedEquations, Floats]:
+        """And φ (p,) without any candidate, under the working covariance at the start."""
+        m, rebased = len(self.factors), products.rebase(self.order, self.scaling)
+        phi = self._to_phi(start)
+        null = solve_among(rebased.augmented(phi[None])[0], np.arange(len(phi)) >= m)
+        elimination = Elimination(rebased.covariance, rebased.system, m, len(phi))
+        # Each end of the path moves about as far as the fit with every candidate does.
+        drift = np.zeros_like(phi)
+        if products is self.setup.products and not self.setup.start.singular:
+            drift = self._to_phi(self.setup.unpenalized[1]) - phi
+        ends = np.stack([phi, null, phi + drift, null + drift])
         equations = PenalizedEquations(
-            rebased.augmented, phi, derivative, self.groups, self.factors, unit
+            elimination.tabulated(ends),
+            phi,
+            PENALTIES[self.setup.problem.spec.penalty],
+            self.groups,
+            self.factors,
+            float(np.sqrt(products.covariance(start[None])[0][0])),
+            int(min(BATCH_BYTES, self.setup.problem.sample.pace.room / BATCH_SHARE)),
         )
-        return equations, rebased
+        return equations, null
 
-    def _largest(self, equations: PenalizedEquations) -> float:
-        free = np.arange(len(self.order)) >= len(self.factors)
-        null = solve_among(equations.augmented(equations.start[None])[0], free)
+    def _to_phi(self, theta: Floats) -> Floats:
+        """(p,) each."""
+        m, phi = len(self.factors), theta[self.order]
+        phi[:m] = np.linalg.solve(self.scaling, phi[:m])
+        return phi
+
+    def _to_theta(self, phi: Floats) -> Floats:
+        """(L, p) each."""
+        m, theta = len(self.factors), np.empty_like(phi)
+        theta[:, self.order] = np.hstack([phi[:, :m] @ self.scaling.T, phi[:, m:]])
+        return theta
+
+    def _largest(self, equations: PenalizedEquations, null: Floats) -> float:
         largest = equations.largest_lambda(null)
         if not np.isfinite(largest):
             raise EstimationError(
@@ -105,13 +131,13 @@ class GramSolver:
         k = self.setup.layout.k
         active = np.ones(fits.theta.shape, dtype=bool)
         active[:, self.order[: len(self.factors)]] = fits.selected
-        iterate, theta = fits.iterate @ self.basis.T, fits.theta @ self.basis.T
+        iterate, theta = self._to_theta(fits.iterate), self._to_theta(fits.theta)
         dropped = (iterate * ~active)[:, :k]
         if not self.setup.problem.spec.standardize:
             # As published: in raw units, small coefficients become 0 and the others stay.
             theta = np.where(active, iterate, 0 * iterate)
             theta[:, 0] += dropped @ self.setup.problem.designs["modifiers"].to_raw()[0]
-        loss = products.loss(fits.iterate)
+        loss = products.loss(iterate)
         return SnmmPath(grid, theta + 0.0, active, loss, fits.df, fits.ridge, dropped)
 
 
@@ -128,9 +154,13 @@ def _unit_free_scaling(setup: Setup, candidates: Ints, groups: Groups) -> Floats
     variance = np.full(information.shape, np.nan)
     if not start.singular:
         w = setup.products.augmented(at[None])[:, :, :-1]
-        variance = solve_each(w, np.eye(len(at))[None])[0][np.ix_(candidates, candidates)]
-    scaling = np.zeros_like(information)
-    for group in groups.slices:
+        variance = solve_each(w, 1.0 * (np.arange(len(at))[None, :, None] == candidates))[
+            0, candidates
+        ]
+    own = np.diag(variance)
+    with np.errstate(all="ignore"):  # a term of several columns is done below
+        scaling = np.diag(np.sqrt(INFORMATION * np.where(own > 0, own, 1 / np.diag(information))))
+    for group in (group for group in groups.slices if group.stop - group.start > 1):
         block = (variance[group, group] + variance[group, group].T) / 2
         if not np.isfinite(block).all() or np.linalg.eigvalsh(block)[0] <= 0:
             block = np.linalg.inv(information[group, group])

@@ -202,9 +202,14 @@ class CrossProducts:
     def augmented(self, theta: Floats) -> Floats:
         """[W | G] (L, p, p + 1) = Σ Dᵢ′Vᵢ⁻¹[Xᵢ | yᵢ]/n. NaN unless V is positive definite."""
         sigma2, alpha = self.covariance(theta)
+        return self.system(alpha, sigma2[:, None])
+
+    def system(self, alpha: Floats, sigma2: Floats | float = 1.0) -> Floats:
+        """The same at α (L, a) and σ² (L, 1)."""
         with np.errstate(all="ignore"):
-            coefficients = self.correlation.coefficients(self.keys, alpha) / sigma2[:, None]
-        return np.tensordot(coefficients, self.weighting, axes=1)
+            coefficients = self.correlation.coefficients(self.keys, alpha) / sigma2
+        flat = coefficients @ self.weighting.reshape(len(self.weighting), -1)
+        return flat.reshape(len(alpha), *self.weighting.shape[1:])
 
     def loss(self, theta: Floats) -> Floats:
         """Σ w·|r|·e² / Σ w, (L,)."""
@@ -222,13 +227,20 @@ class CrossProducts:
             theta = new
         return None
 
-    def rebase(self, basis: Floats) -> "CrossProducts":
-        """The same equations in φ, where θ = basis·φ for `basis` (p, p)."""
-        both = np.eye(len(basis) + 1)
-        both[:-1, :-1] = basis
-        moments, loss = (both.T @ form @ both for form in (self.moments, self.loss_gram))
-        weighting = basis.T @ self.weighting @ both
-        return replace(self, weighting=weighting, moments=moments, loss_gram=loss)
+    def rebase(self, order: Ints, scaling: Floats) -> "CrossProducts":
+        """The equations and moments in φ, where θ[order] is φ with `scaling` (m, m) times its
+        first m entries. The losses stay in θ.
+        """
+        m, columns = len(scaling), np.append(order, len(order))
+
+        def rebased(stacks: Floats, rows: Ints) -> Floats:
+            moved = stacks.take(rows, axis=1).take(columns, axis=2)
+            moved[:, :m] = scaling.T @ moved[:, :m]
+            moved[:, :, :m] = moved[:, :, :m] @ scaling
+            return moved
+
+        weighting, moments = rebased(self.weighting, order), rebased(self.moments, columns)
+        return replace(self, weighting=weighting, moments=moments)
 
 
 def solve_among(system: Floats, active: Bools) -> Floats:
@@ -241,5 +253,5 @@ def solve_among(system: Floats, active: Bools) -> Floats:
 
 def _quadratic(forms: Floats, theta: Floats) -> Floats:
     """v′Mv (L, a) for each M of (a, p + 1, p + 1), at v = (−θ, 1)."""
-    v = np.hstack([-theta, np.ones((len(theta), 1))])
+    v = np.concatenate([-theta, np.ones((len(theta), 1))], axis=1)
     return np.asarray(np.einsum("alp,lp->la", v @ forms, v))

@@ -1,5 +1,6 @@
 """`model: snmm`: penalized G-estimation of a structural nested mean model."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Problem
+from pgest.data.budget import Workload
 from pgest.engine.blip import BlipRecipe
-from pgest.engine.population import population_effects
+from pgest.engine.population import leverage_counts, population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
 from pgest.engine.system import System
@@ -19,7 +21,7 @@ from pgest.methods import METHODS
 from pgest.models.snmm import checks
 from pgest.models.snmm.equation import SnmmEquations
 from pgest.models.snmm.select import SnmmSolution, select_with_fallback
-from pgest.models.snmm.setup import snmm_system, working_correlation
+from pgest.models.snmm.setup import count_stacks, snmm_system, working_correlation
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.two_arms import Nuisance
 from pgest.spec.snmm import SnmmSpec
@@ -29,10 +31,19 @@ SOURCE = (
     "G-estimation for effect modifier selection in a structural nested mean model for repeated "
     "outcomes."
 )
+TABLE_STACKS = 6
 
 
 class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
     methods = METHODS
+
+    def workload(self, problem: Problem[SnmmSpec]) -> Workload:
+        """With the correlation's cross-products, and the path's table of the candidates."""
+        usual, k = super().workload(problem), len(problem.designs["modifiers"].columns)
+        if problem.spec.correlation == "independence" or problem.sample.budget.limit is None:
+            return usual  # only a limit makes the count worth its pass
+        table = math.ceil(TABLE_STACKS * k / usual.order)
+        return usual._replace(stacks=count_stacks(problem) + table)
 
     def fit_nuisance(self, problem: Problem[SnmmSpec]) -> Nuisance:
         if problem.sample.n_subjects < 3:
@@ -101,11 +112,12 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
 
 
 def _population(spec: SnmmSpec, system: System) -> list[PopulationEffect]:
-    """From the equations of the selected terms alone, which saves most of the pass."""
-    selected = system.selected()
-    assert isinstance(selected.equations, SnmmEquations)
-    predict = selected.equations.predictions
-    return population_effects(selected, predict, "gaussian", spec.estimand == "overlap")
+    """With leverage, inference cannot reuse this pass, which then needs only the selected terms."""
+    if leverage_counts(system):
+        system = system.selected()
+    assert isinstance(system.equations, SnmmEquations)
+    predict = system.equations.predictions
+    return population_effects(system, predict, "gaussian", spec.estimand == "overlap")
 
 
 def _working_covariance(spec: SnmmSpec, equations: SnmmEquations) -> tuple[Json, list[str]]:

@@ -1,7 +1,8 @@
 """All that comes before selection: the cross-products, and the fit with every candidate."""
 
+from collections import ChainMap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -18,10 +19,10 @@ from pgest.models.snmm.products import CrossProducts, GramRows, gather, solve_am
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation import CORRELATIONS
 from pgest.numerics.correlation.base import Correlation
-from pgest.numerics.correlation.unstructured import Pattern, patterns
 from pgest.numerics.identify import require_independent, require_rows
 from pgest.numerics.linalg import DEPENDENCE, first_dependence, profile
 from pgest.numerics.penalties import Groups
+from pgest.numerics.sandwich import NuisanceSums
 from pgest.spec.snmm import SnmmSpec
 
 SIMPLER_CORRELATION = "Choose a simpler correlation; independence always works."
@@ -43,6 +44,7 @@ class Setup:
     rows_of: Callable[[Block], GramRows]
     products: CrossProducts
     start: "Start"
+    nuisance_sums: dict[bool, NuisanceSums] = field(default_factory=dict)  # for all its systems
 
     @classmethod
     def of(cls, problem: Problem[SnmmSpec], nuisance: Nuisance) -> "Setup":
@@ -50,7 +52,7 @@ class Setup:
         sample, layout = problem.sample, Layout.of(problem)
         require_rows(sample.n_rows, (~layout.penalized).sum(), "the model", FEWER_COVARIATES)
         correlation = working_correlation(problem)
-        _check_size(problem, correlation, len(layout.terms))
+        _check_size(problem, len(layout.terms))
         # Any origin near the data keeps the digits of an outcome such as a year or an income.
         origin = _some_outcome(problem)
         population = problem.spec.estimand == "population"
@@ -98,7 +100,8 @@ class Setup:
         both = self.problem.sample.n_subjects * self.products.augmented(at)[0]
         shifted = theta + self.origin * (np.arange(len(theta)) == self.layout.k)
         system = snmm_system(self.problem, equations, shifted, active)
-        return replace(system, known=(both[:, -1] - both[:, :-1] @ theta, both[:, :-1]))
+        known = (both[:, -1] - both[:, :-1] @ theta, both[:, :-1])
+        return replace(system, known=known, nuisance_sums=self.nuisance_sums)
 
 
 def snmm_system(
@@ -131,19 +134,20 @@ def _outcome_sums(block: Block) -> Floats:
     return np.array([np.nansum(block.outcome), np.isfinite(block.outcome).sum()])
 
 
-def _check_size(problem: Problem[SnmmSpec], correlation: Correlation, p: int) -> None:
+def count_stacks(problem: Problem[SnmmSpec]) -> int:
+    """How many cross-product matrices the working correlation needs on these data."""
+    correlation = working_correlation(problem)
+    counts = problem.sample.total(lambda block: [correlation.stacks(block.starts, block.steps)])
+    return sum(ChainMap(*counts).values())
+
+
+def _check_size(problem: Problem[SnmmSpec], p: int) -> None:
     if problem.spec.correlation != "unstructured":
         return
-
-    def patterns_in(block: Block) -> dict[Pattern, int]:
-        return {key: 1 for key, _ in patterns(correlation.occasions, block.starts, block.steps)}
-
-    seen = problem.sample.total(patterns_in)
-    lengths = [len(correlation.occasions), *map(len, seen)]
-    size = 8 * (p + 1) ** 2 * sum(j * (j + 1) // 2 for j in lengths)
+    size = 8 * (p + 1) ** 2 * count_stacks(problem)
     if size > limits.CROSS_PRODUCT_BYTES:
         raise InputError(
-            f"correlation: unstructured would need {size / 1024**3:,.1f} GB for {len(seen):,} "
+            f"correlation: unstructured would need {size / 1024**3:,.1f} GB for these "
             f"patterns of visits and {p:,} terms; the limit is "
             f"{limits.CROSS_PRODUCT_BYTES / 1024**3:g} GB.",
             "Use exchangeable or ar1, or fewer terms.",
@@ -174,8 +178,12 @@ def find_start(products: CrossProducts, terms: Ints, names: Sequence[str]) -> St
     )
     order = np.concatenate([candidates, free])
     information = profile(gram[np.ix_(order, order)], len(candidates))
+    squares = np.diag(gram)[candidates]
+    is_clear = (np.diag(information) > DEPENDENCE * squares) & (squares > 0)
     for group in Groups(terms[candidates]).slices:
-        size = np.sqrt(np.diag(gram)[candidates[group]])
+        if group.stop - group.start == 1 and is_clear[group.start]:
+            continue
+        size = np.sqrt(squares[group])
         values, vectors = np.linalg.eigh(information[group, group])
         if values[0] <= DEPENDENCE * size.max() ** 2 or not size.all():
             name = names[int(candidates[group][np.abs(vectors[:, 0]).argmax()])]

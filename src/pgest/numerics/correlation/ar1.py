@@ -1,6 +1,7 @@
 """Correlation α^g between rows that are g time steps apart."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,9 @@ class Autoregressive(Correlation):
             weighting[1] = np.stack([own + cross, own - cross])
         count = np.array([share @ rows.weights[later]])
         return Products(weighting, {0: (moment + moment.T)[None] / 2}, {0: count})
+
+    def stacks(self, starts: Ints, steps: Ints) -> dict[Any, int]:
+        return dict.fromkeys(np.unique(_gaps(starts, steps)).tolist(), 2)
 
     def coefficients(self, keys: Sequence[int], alpha: Floats) -> Floats:
         phi = alpha ** np.array(keys, dtype=np.int64)

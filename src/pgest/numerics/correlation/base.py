@@ -65,6 +65,10 @@ class Correlation:
     def products(self, rows: Rows) -> Products:
         return Products({}, {}, {})
 
+    def stacks(self, starts: Ints, steps: Ints) -> dict[Any, int]:
+        """How many matrices `products` would give for these rows, by key."""
+        return {}
+
     def alpha(self, moments: Floats) -> Floats:
         """α (L, a) from the mean moments over σ² (L, k), in the order of their sorted keys."""
         return moments

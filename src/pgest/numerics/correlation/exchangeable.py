@@ -1,6 +1,7 @@
 """The same correlation α between any two rows of a subject."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,11 @@ class Exchangeable(Correlation):
         weighting = self._by_position(rows) if self.sequential else self._by_size(sizes, left, sums)
         return Products(weighting, {0: pairs[None]}, {0: np.array([weights @ (sizes > 1)])})
 
+    def stacks(self, starts: Ints, steps: Ints) -> dict[Any, int]:
+        sizes = np.unique(np.diff(starts)).tolist()
+        by_key = dict.fromkeys(range(sizes[-1]), 2) if self.sequential else dict.fromkeys(sizes, 1)
+        return {"moment": 1, **by_key}
+
     def coefficients(self, keys: Sequence[int], alpha: Floats) -> Floats:
         sizes = np.array(keys)
         valid = (alpha[:, 0] < 1) & (1 + (sizes.max() - 1) * alpha[:, 0] > 0)
@@ -46,6 +52,8 @@ class Exchangeable(Correlation):
 
     @staticmethod
     def _by_size(sizes: Ints, left: Floats, sums: Floats) -> dict[int, Floats]:
+        if sizes.min() == sizes.max():
+            return {int(sizes[0]): (left.T @ sums)[None]}
         return {
             size: (take_rows(left, at).T @ take_rows(sums, at))[None] for size, at in members(sizes)
         }

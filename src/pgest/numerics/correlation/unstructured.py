@@ -1,6 +1,7 @@
 """A correlation of its own for each pair of occasions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,11 @@ class Unstructured(Correlation):
             if not self.sequential:
                 weighting[pattern] += every[earlier, later] * (later > earlier)[:, None, None]
         return Products(weighting, *self._moments(rows))
+
+    def stacks(self, starts: Ints, steps: Ints) -> dict[Any, int]:
+        lengths = {key: len(key) for key, _ in patterns(self.occasions, starts, steps)}
+        every = {"moments": len(self.occasions), **lengths}
+        return {key: length * (length + 1) // 2 for key, length in every.items()}
 
     def alpha(self, moments: Floats) -> Floats:
         size = len(self.occasions)
