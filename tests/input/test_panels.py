@@ -10,7 +10,8 @@ from kit import PANEL, fit, panel, part
 
 SPEC = PANEL | {"penalty": "none", "inference": {"methods": []}}
 FRAME = panel(120, 5, keep=0.85).assign(g=lambda f: f.id % 3, w=lambda f: np.exp(f.x3))
-KNOTS = np.quantile(FRAME.x1, [0, 1 / 3, 2 / 3, 1])
+STORED = fit(SPEC, FRAME, covariates=["ns(x1, df=3)"]).summary["data"]["designs"]["covariates"]
+KNOTS = np.array(STORED["factors"][0][0]["basis"]["knots"])  # the tertiles and the ends, rounded
 
 
 def earlier(frame, name, k=1):

@@ -8,6 +8,7 @@ import numpy as np
 from pgest.arrays import Floats, Json
 from pgest.terms.bases import Categories
 from pgest.terms.design import Design
+from pgest.terms.rounding import rounded_apart
 
 RUNS, RUN_ROWS = 20, 500  # of a large sample, evenly spaced
 TAIL = 0.025
@@ -35,9 +36,13 @@ def _numeric(values: Floats) -> Json:
     last = len(values) - 1
     low, typical, high = (float(values[round(share * last)]) for share in (TAIL, 0.5, 1 - TAIL))
     if ((values == values[0]) | (values == values[-1])).all():
-        return {"typical": typical, "values": [float(values[0]), float(values[-1])]}
+        low, high = float(values[0]), float(values[-1])
+        ends = sorted({low, high})
+        # Two values that are not round get a line, since a rounded label would be a wrong one.
+        if rounded_apart(ends) == ends:
+            return {"typical": typical, "values": [low, high]}
     if low == high:
         high += float(values.std())
-    digits = 1 - int(np.floor(np.log10(high - low)))
-    found = {"typical": typical, "low": low, "high": high}
-    return {name: round(value, digits) for name, value in found.items()}
+    exact = sorted({low, typical, high})
+    shown = dict(zip(exact, rounded_apart(exact), strict=True))
+    return {"typical": shown[typical], "low": shown[low], "high": shown[high]}

@@ -18,6 +18,7 @@ from pgest.terms.bases import (
     level_label,
 )
 from pgest.terms.factors import Factor
+from pgest.terms.rounding import rounded_apart, rounded_range
 from pgest.terms.syntax import term_error
 
 
@@ -111,4 +112,7 @@ def _spline(name: str, x: Floats, natural: bool, options: dict[str, Any]) -> Spl
         remedy = "Too many rows share a value: lower df, or give knots=[...]."
     if np.any(np.diff(knots) <= 0):
         raise term_error(name, "has knots that coincide or are not inside the data's range", remedy)
-    return Spline(tuple(knots.tolist()), degree, natural)
+    # The knots are stored, and an extreme or a quantile is one subject's own value.
+    between = options["knots"] if "knots" in options else rounded_apart(knots.tolist())[1:-1]
+    low, high = rounded_range(x)
+    return Spline((low, *between, high), degree, natural)

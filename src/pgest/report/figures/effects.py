@@ -92,7 +92,7 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     fit, method = results.fit, results.leading_method
     region = Region.from_json(results.inference[method]["region"]) if method else None
     compared = fit.comparisons
-    caption = "The other modifiers are at their medians or commonest levels."
+    caption = "The other modifiers are near their medians, or at their commonest levels."
     if fit.wording.after:
         caption = f"The effect after {fit.wording.after}. {caption}"
     if method:
