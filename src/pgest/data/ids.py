@@ -24,6 +24,7 @@ _ANY = re.compile(
     rf"(?i:.*[ _.]({_NUMBER})|id[ _.].*|(site|visit|row|hh|house\w*|fam\w*)id)|.*[a-z]I[dD]"
 )
 FEWEST_SUBJECTS = 5
+ID_REMEDY = "Remove it. To adjust for groups of subjects, use a column that names the group."
 
 
 def spelled_out(name: str) -> str:
@@ -40,15 +41,25 @@ def names_an_id(name: str) -> bool:
     return names_subjects(name) or bool(_ANY.fullmatch(spelled_out(name)))
 
 
+def seems_an_id(source: Source, name: str) -> bool:
+    """By its name, unless it has as few values as a column `patient` of yes and no."""
+    return names_subjects(name) and _count_ids(source, name)[1] >= FEWEST_SUBJECTS
+
+
+def _count_ids(source: Source, name: str) -> tuple[int, int]:
+    """The rows that have a value, and the distinct values."""
+    try:
+        ids = next(read_columns(source, [name], [name])).ids()
+    except InputError:
+        return 0, 0  # a column that is only suspected never blocks a file
+    return int((ids >= 0).sum()), len(np.unique(ids[ids >= 0]))
+
+
 def warn_of_unused_id(source: Source) -> None:
     """For a spec with no id, which takes each row for a subject."""
     names = [name for name in source.columns if names_subjects(name)]
     for name in (name for name in names if source.columns.count(name) == 1):
-        try:
-            ids = next(read_columns(source, [name], [name])).ids()
-        except InputError:
-            continue  # a column that the spec does not use never blocks a file
-        rows, subjects = int((ids >= 0).sum()), len(np.unique(ids[ids >= 0]))
+        rows, subjects = _count_ids(source, name)
         if FEWEST_SUBJECTS <= subjects < rows:
             warn(
                 "id-not-set",

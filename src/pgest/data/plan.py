@@ -6,6 +6,7 @@ from functools import cached_property
 
 from pgest.data.files import Source
 from pgest.data.files.source import folded
+from pgest.data.ids import ID_REMEDY, seems_an_id
 from pgest.errors import InputError, some
 from pgest.spec.base import Spec
 from pgest.terms.expand import Term, expand_lists
@@ -118,6 +119,8 @@ def make_plan(spec: Spec, source: Source) -> Plan:
         for factor in (factor for term in terms for factor in term):
             _check_factor(factor, roles, _known_too_late(spec, key))
             factors.setdefault(factor.variable, factor)
+    if not source.first_release:  # a fit that 0.1.0 stored may have such a term
+        _refuse_ids([*filter(None, [outcome]), *factors.values()], roles, source)
     if outcome and not spec.needs.outcome_first:
         _require_outcome_unknown(outcome, list(factors.values()))
     own = expand_lists({"covariates": spec.covariates}, source.columns, source.resolve)
@@ -162,6 +165,21 @@ def _require_outcome_unknown(outcome: Factor, factors: list[Factor]) -> None:
             "use as if known beforehand.",
             "Remove that from the terms, or use its earlier value, with lag().",
         )
+
+
+def _refuse_ids(factors: list[Factor], roles: dict[str, str], source: Source) -> None:
+    """The results store a term's levels and where its values lie, so no term may use the id."""
+    users = {column: factor for factor in factors for column in columns_of(factor.expression)}
+    for column, factor in users.items():
+        if column == roles.get("id"):
+            problem = f"uses the id, '{column}', which the results must not store"
+            raise term_error(factor.name, problem, ID_REMEDY)
+        if "id" not in roles and column not in roles.values() and seems_an_id(source, column):
+            raise term_error(
+                factor.name,
+                f"uses '{column}', which has the name of an id, and the results must store no id",
+                "If it tells subjects apart, remove it and give it as id. If not, rename it.",
+            )
 
 
 def _check_roles(roles: dict[str, str]) -> None:

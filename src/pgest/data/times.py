@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints, Json
+from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.data.read_times import Times
 from pgest.data.visits import DAYS
 from pgest.errors import InputError
@@ -36,7 +37,12 @@ class Clock(NamedTuple):
             "description": f"{column}{times.reading and ', '}{times.reading}; one step is {step}",
             "dates": times.are_dates,
         }
-        return found | ({"visits": times.visits._asdict()} if times.visits else {})
+        if not (visits := times.visits):
+            return found
+        # A subject has a visit only once, so its rows count its subjects.
+        at = np.searchsorted(visits.times, times.values)
+        is_rare = np.bincount(at, minlength=len(visits.times)) < FEWEST_SUBJECTS
+        return found | {"visits": visits._asdict(), "rare_visits": bool(is_rare.any())}
 
 
 def find_clock(times: Times, starts: Ints, time: Time) -> Clock:
