@@ -151,7 +151,10 @@ def test_a_format_of_the_users_suggests_categories(tmp_path):
 )
 def test_a_level_that_is_nearly_another_is_named(tmp_path, level, is_doubted):
     path = written(tmp_path, FRAME.assign(site=FRAME.site.mask(FRAME.index == 4, level)))
-    assert bool(said(fit(SPEC, path, modifiers=["x"]), "in line 6 of")) == is_doubted
+    assert (
+        bool(said(fit(SPEC, path, modifiers=["x"]), "a rare level that is nearly 'north'"))
+        == is_doubted
+    )
 
 
 def test_lists_of_answers_do_not_pass_for_decimals(tmp_path):

@@ -1,4 +1,7 @@
-"""Cells that can be read, but may not mean what they seem to. Each doubt is a warning."""
+"""Cells that can be read, but may not mean what they seem to. Each doubt is a warning.
+
+Warnings are stored with the results, so none points to a row or quotes a rare level.
+"""
 
 import re
 from collections.abc import Collection
@@ -57,11 +60,10 @@ def doubt_numbers(column: Column, values: Floats) -> None:
             label = column.value_labels.get(code)
             count = int(np.isin(values, as_stored([float(code)])).sum())
             said.append(f"{code}{f', labelled {label!r},' if label else ''} in {count:,} rows")
-        first = int(np.isin(values, as_stored(list(map(float, codes)))).argmax())
         warn(
             "missing-value-code",
-            f"The column '{name}' has {some(said)}, first in {column.source.where(first)}. That "
-            "was used as a number, but looks like a code for a missing value. If it is, set "
+            f"The column '{name}' has {some(said)}. That was used as a number, but looks like a "
+            "code for a missing value. If it is, set "
             f"data.na_values: {{{quoted(name)}: [{', '.join(codes)}]}}.",
         )
     if column.source.point_by_default and not given_decimal(column.source.file):
@@ -94,11 +96,10 @@ def doubt_levels(column: Column, labels: Labels) -> None:
     usual = [level for level, count in zip(levels, counts, strict=True) if count >= USUAL_ROWS]
     for code in np.flatnonzero(counts <= STRAY_ROWS)[:50].tolist():
         if twin := next((level for level in usual if _is_slip(levels[code], level)), None):
-            where = column.source.where(int((labels.codes == code).argmax()))
             warn(
                 "similar-levels",
-                f"The column '{name}' has the level '{levels[code]}' in {where}, which is rare and "
-                f"nearly '{twin}'. It was kept as a level of its own. Correct it if it is a slip.",
+                f"The column '{name}' has a rare level that is nearly '{twin}'. It was kept as a "
+                "level of its own. List the column's levels, and correct it if it is a slip.",
             )
 
 
@@ -134,7 +135,7 @@ def _doubt_lists(column: Column) -> None:
         if all(np.all(np.diff(list(map(int, text.split(",")))) > 0) for text in with_comma):
             warn(
                 "list-cells",
-                f"The column '{column.name}' has cells such as '{with_comma[0]}', which were read "
+                f"The column '{column.name}' has cells of the form '1,2', which were read "
                 f"as decimals. If they are lists of answers, write C({column.name}). If they are "
                 'decimals, set data.decimal to ",".',
             )

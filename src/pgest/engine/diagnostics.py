@@ -11,6 +11,7 @@ from pgest.data import Block, Problem
 from pgest.errors import some
 from pgest.nuisance.schedule import Response
 from pgest.nuisance.two_arms import Nuisance
+from pgest.terms.rounding import DOWN, UP, rough_probability, roughly
 
 BINS = 20
 EXTREME = 0.01
@@ -100,13 +101,13 @@ class WeightSums(NamedTuple):
                 f"{some([f'{names[j + 1]} ({after[j]:+.2f})' for j in off])}. Give the propensity "
                 "model these terms, or more flexible ones if it has them.",
             )
-        overlap = {
-            "min": low.min(),
-            "max": high.max(),
+        overlap = {  # an extreme is one subject's, so only a bound on it is stored
+            "min": rough_probability(low.min(), DOWN),
+            "max": rough_probability(high.max(), UP),
             "extreme_rows": self.extreme,
             "histogram": {"untreated": self.histogram[0], "treated": self.histogram[1]},
             "effective_sample_size": {"untreated": effective[0], "treated": effective[1]},
-            "largest_weight": largest.max() * rows.sum() / self.after[:, 0].sum(),
+            "largest_weight": roughly(largest.max() * rows.sum() / self.after[:, 0].sum(), UP),
         }
         balance = {"term": list(names[1:]), "before": before, "after": after}
         return {"overlap": overlap, "balance": balance}

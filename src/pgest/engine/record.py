@@ -1,7 +1,7 @@
 """The record of a fit: how fit.json and its tables are made, and the typed view of that file."""
 
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow
 
 from pgest import __version__, caveats
 from pgest.arrays import Columns, Floats, Json
-from pgest.data import DataSummary
+from pgest.data import DataSummary, Problem
 from pgest.engine.recipe import Fitted, find_recipe, store
 from pgest.engine.targets import (
     AVERAGE_EFFECT,
@@ -134,12 +134,19 @@ def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
             "numpy": np.__version__,
             "pyarrow": pyarrow.__version__,
         },
-        "data": problem.summary,
+        "data": _stored_summary(problem),
         "effects": estimate.effects,
         "targets": [target.to_json() for target in estimate.targets],
         "comparisons": estimate.comparisons or [Comparison(treated, untreated)],
         "state": store(fitted),
     }
+
+
+def _stored_summary(problem: Problem) -> DataSummary:
+    """A time step may be one subject's, so they are stored only where each has its parameters."""
+    if problem.spec.correlation == "unstructured":
+        return problem.summary
+    return replace(problem.summary, steps=None)
 
 
 def spec_with_defaults(spec: Spec) -> Json:

@@ -16,8 +16,8 @@ from pgest.nuisance.two_arms import Nuisance, treated_when_available
 from pgest.numerics.distributions import tail_index
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.linalg import independent_columns
-from pgest.spec.base import Spec
 from pgest.subjects import previous, running_sums, to_rows, treated_before
+from pgest.terms.rounding import DOWN, NEAREST, UP, roughly
 
 LONG_TAIL = 0.25
 SUBJECTS_UNDER_LONG_TAIL, SUBJECTS_PER_DEGREE = 15, 200
@@ -60,26 +60,32 @@ class Weighting:
             fitted = replace(fitted, numerator=_fit_numerator(sample, fitted))
         if truncate:
             weights = fitted.gather(sample)
-            low, high = np.quantile(weights, [truncate, 1 - truncate]).tolist()
+            low, high = _bounds(weights, truncate)
             fitted = replace(fitted, bounds=(low, high))
             warn(
                 "weights-truncated",
                 f"{((weights < low) | (weights > high)).sum():,} of {len(weights):,} weights were "
-                f"truncated to {low:.3g} to {high:.3g}, from {weights.min():.3g} to "
-                f"{weights.max():.3g}. That trades variance for some confounding.",
+                f"truncated to about {roughly(low, NEAREST):g} to {roughly(high, NEAREST):g}, from "
+                f"{roughly(weights.min(), DOWN):g} to {roughly(weights.max(), UP):g}. That trades "
+                "variance for some confounding.",
             )
         return fitted
 
     @classmethod
-    def from_json(cls, spec: Spec, stored: Json) -> "Weighting":
-        nuisance = Nuisance.from_json(spec, stored["nuisance"], at_risk(stored["stops"]))
+    def from_json(cls, problem: Problem, stored: Json, truncate: float) -> "Weighting":
+        """The bounds are found again from the data, unless pgest 0.1.0 stored them."""
+        nuisance = Nuisance.from_json(problem.spec, stored["nuisance"], at_risk(stored["stops"]))
         numerator = stored["numerator"] and np.array(stored["numerator"])
-        return cls(
+        found = cls(
             nuisance, stored["stops"], numerator, stored["bounds"], stored.get("given", "baseline")
         )
+        if truncate and not found.bounds:
+            return replace(found, bounds=_bounds(found.gather(problem.sample), truncate))
+        return found
 
     def to_json(self) -> Json:
-        return vars(self) | {"nuisance": self.nuisance.to_json()}
+        """Without the bounds, each of which can be one subject's own weight."""
+        return vars(self) | {"nuisance": self.nuisance.to_json(), "bounds": None}
 
     def numerator_design(self, block: Block) -> Floats:
         """(N, q), the intercept first."""
@@ -163,6 +169,11 @@ def ever_stops(sample: Sample) -> bool:
 
 def _stops(block: Block) -> int:
     return int((previous(block.treatment, block.starts) > block.treatment).sum())
+
+
+def _bounds(weights: Floats, truncate: float) -> tuple[float, float]:
+    low, high = np.quantile(weights, [truncate, 1 - truncate]).tolist()
+    return low, high
 
 
 def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:

@@ -11,6 +11,7 @@ from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem
 from pgest.data.budget import ROW_COPIES, Workload
+from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.engine.recipe import MOST_ADDED_COLUMNS, Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
@@ -35,12 +36,14 @@ from pgest.subjects import count_subjects, treated_before
 from pgest.terms.design import Design
 from pgest.terms.evaluate import Evaluator
 from pgest.terms.factors import columns_of, has_lag
+from pgest.terms.rounding import UP, roughly, rounded
 from pgest.terms.syntax import Node, parse, show
 
 REMEDY = "Lower degree, or remove such terms from modifiers and covariates."
 BEYOND = 1.1  # times the longest treatment that was seen
 PAIR_VECTORS = 2  # its rows, duration, outcome and weight, as columns that are held five times
 SHOWN_STARTS = 5
+START_UNITS = 10  # at the least, in the span of the chances to start
 NEAREST_ROWS = 50  # at the least, over which the other modifiers are averaged
 
 
@@ -140,7 +143,8 @@ def _warn_of_durations(survey: Json, duration: float) -> None:
         warn(
             "extrapolation",
             f"The effect is reported for a duration of {duration:g}, but nobody is seen more than "
-            f"{longest:.3g} after starting, so it is an extrapolation. Set a shorter duration.",
+            f"{roughly(longest, UP):g} after starting, so it is an extrapolation. Set a shorter "
+            "duration.",
         )
     if survey["stop"]:
         warn(
@@ -281,10 +285,10 @@ def by_start(problem: Problem[InitiationSpec], duration: float) -> list[Target]:
     if not spec.degree or not problem.is_fresh:
         return []
     at_risk, started = map(np.concatenate, sample.total(partial(_times, column)))
-    quantiles = np.quantile(started, np.linspace(0, 0.9, SHOWN_STARTS), method="lower")
-    starts = list(dict.fromkeys(spec.starts or quantiles.tolist()))
+    starts = list(dict.fromkeys(spec.starts or _usual_starts(at_risk, started)))
     slack = 0.05 * np.ptp(at_risk)
-    if far := [f"{t:g}" for t in starts if not started.min() - slack <= t <= started.max() + slack]:
+    earliest, latest = started.min() - slack, started.max() + slack
+    if far := [f"{t:g}" for t in spec.starts if not earliest <= t <= latest]:
         warn(
             "extrapolation",
             f"Nobody starts treatment near {column} = {some(far)}, which is outside the observed "
@@ -298,6 +302,17 @@ def by_start(problem: Problem[InitiationSpec], duration: float) -> list[Target]:
         Target(f"duration {duration:g} from {column}={start:g}", duration * row / row[0], "derived")
         for start, row in zip(starts, sums, strict=True)
     ]
+
+
+def _usual_starts(at_risk: Floats, started: Floats) -> list[float]:
+    """Quantiles of the starts. A time that few subjects have is their own, and is rounded."""
+    width, starts = float(np.ptp(at_risk)) / START_UNITS, []
+    for time in np.quantile(started, np.linspace(0, 0.9, SHOWN_STARTS), method="lower").tolist():
+        if (at_risk == time).sum() >= FEWEST_SUBJECTS:
+            starts.append(time)
+        else:  # positive times stay positive, since a term may take their logarithm
+            starts.append(rounded(time, min(width, time) if at_risk.min() > 0 else width))
+    return starts
 
 
 def _time_of(column: str, block: Block) -> Floats:

@@ -18,6 +18,7 @@ from pgest.nuisance.cumulative import Weighting, WeightRows, at_risk, baseline
 from pgest.nuisance.schedule import CLOCKS, last_treatment
 from pgest.numerics.linalg import independent_columns
 from pgest.spec.msm import MsmSpec
+from pgest.terms.rounding import DOWN, UP, roughly
 
 LEAST_EFFECTIVE = 0.1  # as a share of the rows
 MISFIT, FITS = 0.01, 0.05  # p-values
@@ -49,7 +50,8 @@ def diagnose(problem: Problem[MsmSpec], weighting: Weighting) -> Json:
             "intervals may be too narrow. Consider truncate: 0.01, or a shorter follow-up.",
         )
     diagnostics.warn_of_few_subjects(problem)
-    summary = {"mean": weights.mean(), "min": weights.min(), "max": weights.max()}
+    low, high = roughly(weights.min(), DOWN), roughly(weights.max(), UP)
+    summary = {"mean": weights.mean(), "min": low, "max": high}
     return found | {"weights": summary | {"effective_sample_size": effective}}
 
 

@@ -136,7 +136,7 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         self, problem: Problem[MsmSpec], state: Json, theta: Floats, active: Bools
     ) -> System:
         spec = problem.spec
-        weighting = Weighting.from_json(spec, state["nuisance"])
+        weighting = Weighting.from_json(problem, state["nuisance"], spec.truncate)
         equations = MsmEquations(weighting, spec.family, Trend(**state["trend"]), spec.effect_of)
         return _system(problem, equations, theta)
 
