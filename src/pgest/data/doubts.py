@@ -1,6 +1,6 @@
 """Cells that can be read, but may not mean what they seem to. Each doubt is a warning.
 
-Warnings are stored with the results, so none points to a row or quotes a rare level.
+Warnings are stored with the results, so none points to a row.
 """
 
 import re
@@ -98,8 +98,8 @@ def doubt_levels(column: Column, labels: Labels) -> None:
         if twin := next((level for level in usual if _is_slip(levels[code], level)), None):
             warn(
                 "similar-levels",
-                f"The column '{name}' has a rare level that is nearly '{twin}'. It was kept as a "
-                "level of its own. List the column's levels, and correct it if it is a slip.",
+                f"The column '{name}' has the level '{levels[code]}', which is rare and nearly "
+                f"'{twin}'. It was kept as a level of its own. Correct it if it is a slip.",
             )
 
 

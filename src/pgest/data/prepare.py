@@ -16,7 +16,7 @@ from pgest.data.mask import Mask
 from pgest.data.order import starts_of
 from pgest.data.panel import cut_points
 from pgest.data.plan import Plan, make_plan
-from pgest.data.privacy import warn_of_rare_levels
+from pgest.data.privacy import refuse_levels_of_one_subject, warn_of_rare_levels
 from pgest.data.problem import DataSummary, Problem, TreatmentSummary
 from pgest.data.read import Read, read_plan
 from pgest.data.sample import CHUNK_ROWS, Chunk, Sample
@@ -115,6 +115,8 @@ def prepare(
         text_columns=text_columns,
         designs={name: design.to_json() for name, design in designs.items()},
     )
+    if not plan.first_release:
+        refuse_levels_of_one_subject(sample)
     warn_of_rare_levels(sample, summary)
     return Problem(spec, sample, summary, source.first_release)
 

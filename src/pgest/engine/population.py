@@ -160,7 +160,9 @@ def _sums(
     w = found.weights[:, None]
     columns = np.asfortranarray(w * np.column_stack([np.ones(len(values)), values]))
     total = np.concatenate([np.dot(rows.residual, rows.instrument), columns.sum(axis=0)])
-    slopes = np.array([f @ found.slopes[j % n_arms] for j, f in enumerate((w * factors).T)])
+    slopes = np.empty((factors.shape[1], len(theta)))
+    for arm, slope in enumerate(found.slopes):
+        slopes[arm::n_arms] = (w * factors[:, arm::n_arms]).T @ slope
     terms = rows.nuisance()
     cross = np.vstack([terms.cross, _cross(found, columns, terms.cross)])
     if pull is not None:  # each subject's predictions as if it had been left out of the fit

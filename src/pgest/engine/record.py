@@ -143,8 +143,9 @@ def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
 
 
 def _stored_summary(problem: Problem) -> DataSummary:
-    """A time step may be one subject's, so they are stored only where each has its parameters."""
-    if problem.spec.correlation == "unstructured":
+    """A scattered time step may be one subject's, so it is stored only if it has parameters."""
+    steps = problem.summary.steps
+    if problem.spec.correlation == "unstructured" or (np.diff(steps or []) == 1).all():
         return problem.summary
     return replace(problem.summary, steps=None)
 

@@ -84,7 +84,9 @@ class SnmmEquations:
         """The mean outcome without treatment, Hδ, and with it, Bψ + Hδ."""
         rows = self.rows(block)
         slopes = [side_by_side((arm, rows.b), (1.0, rows.h)) for arm in (0, 1)]
-        means = np.column_stack([x @ theta for x in slopes])
+        psi, delta = np.split(theta, [len(self.blip)])
+        untreated = rows.h @ delta
+        means = np.column_stack([untreated, untreated + rows.b @ psi])
         return augmented(Augmentation(rows.nuisance, rows.y), means, slopes)
 
     def among(self, kept: Bools) -> "SnmmEquations":

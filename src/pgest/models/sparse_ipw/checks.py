@@ -18,6 +18,7 @@ from pgest.models.sparse_ipw.passes import ArmData
 from pgest.nuisance.many_arms import indicators, shares
 from pgest.numerics.moments import Moments
 from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
+from pgest.terms.rounding import UP, roughly
 
 LEAST_SUBJECTS = 5
 SUBJECTS_PER_TERM = 10
@@ -102,8 +103,8 @@ def require_probabilities(data: ArmData) -> None:
         warn(
             "poor-overlap",
             f"The probability of the arm '{arms[low.argmax()]}' is near zero, under "
-            f"{diagnostics.EXTREME}, for {low.max():,} subjects. The largest weight is "
-            f"{largest.max():,.0f}. {OVERLAP_REMEDY}",
+            f"{diagnostics.EXTREME}, for {low.max():,} subjects. The largest weight is about "
+            f"{roughly(largest.max(), UP):,.0f}. {OVERLAP_REMEDY}",
         )
 
 
