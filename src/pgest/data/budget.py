@@ -6,7 +6,7 @@ were measured, with some room to spare; `make bench SECTIONS=memory` checks them
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from pgest.caveats import warn
@@ -17,6 +17,7 @@ from pgest.runtime.workers import local_jobs
 PROGRAM_BYTES = 150_000_000  # Python, with the libraries
 READING_BYTES_PER_ROW = 130  # the order of the rows, the mask, and a few whole columns
 FITTING_BYTES_PER_ROW = 40  # the subjects' first rows, folds and resamples
+HELPER_BYTES = 60_000_000  # the small processes that keep track of workers
 SLIGHT_BYTES = 100_000_000
 
 BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
@@ -40,6 +41,11 @@ class Workload(NamedTuple):
     order: int
     stacks: int = 0
     reach: int = 0
+
+    @property
+    def unit_bytes(self) -> int:
+        """What a row or a pair takes while its block is worked on."""
+        return 8 * ROW_COPIES * self.width
 
     def units(self, rows: int) -> int:
         """The rows, or the pairs, of a subject with so many `rows`. It also takes an array."""
@@ -98,19 +104,15 @@ class Budget:
 
     def pace(self, work: Workload) -> Pace:
         """The largest blocks and the most jobs that fit. It is an error if none do."""
-        unit = 8 * ROW_COPIES * work.width
+        unit = work.unit_bytes
         usual = min(BLOCK_PAIRS if work.reach else BLOCK_ROWS, max(BLOCK_BYTES // unit, 1))
         if self.limit is None:
             return Pace(usual, None, KEPT_BYTES)
-        matrix = 8 * work.order**2
-        fixed = self.held + matrix * (MATRICES + 3 * work.stacks)
-        # A block ends with a whole subject, so it can pass its size by one.
-        job = matrix * (MATRICES_PER_JOB + 3 * work.stacks) + unit * work.units(self.longest)
-        least = job + unit * LEAST_BLOCK_ROWS
+        fixed, job = self.held + self._matrices(work), self._job(work)
         why = f"The model has about {work.order:,} parameters"
-        if unit * work.units(self.longest) > matrix * MATRICES:
+        if unit * work.units(self.longest) > self._matrices(work):
             why = f"One subject has {self.longest:,} rows"
-        self.require(fixed + least, why, " Or use fewer terms.")
+        self.require(fixed + self._least_job(work), why, " Or use fewer terms.")
         room = self.limit - fixed if self.limit >= PROGRAM_BYTES else SLIGHT_BYTES
         jobs = int(min(max(room // (job + unit * usual // 8), 1), local_jobs()))
         block = min(max((room // jobs - job) // unit, LEAST_BLOCK_ROWS), usual)
@@ -128,9 +130,28 @@ class Budget:
                 f"Raise --memory-limit to {_megabytes(needed)} or more.{remedy}",
             )
 
-    def share(self, parts: int) -> "Budget":
-        """For each of so many processes, which hold all that this one does."""
-        return self if self.limit is None else replace(self, limit=self.limit // parts, reading=0)
+    def for_each_of(self, processes: int, work: Workload) -> "Budget | None":
+        """The budget of each of so many more processes, or None if they would not fit.
+
+        This one keeps what it holds, and a copy of the data on its way to each of them.
+        """
+        assert self.limit is not None
+        data = self.held - PROGRAM_BYTES
+        kept = max(self.reading, self.held + self._matrices(work)) + 2 * processes * data
+        each = (self.limit - kept - HELPER_BYTES) // processes
+        own = Budget(each, self.held + data, 0, self.longest)
+        return own if each >= own.held + own._matrices(work) + own._least_job(work) else None
+
+    def _matrices(self, work: Workload) -> int:
+        return 8 * work.order**2 * (MATRICES + 3 * work.stacks)
+
+    def _job(self, work: Workload) -> int:
+        """Beside its block, which ends with a whole subject and so can pass its size by one."""
+        sums = 8 * work.order**2 * (MATRICES_PER_JOB + 3 * work.stacks)
+        return sums + work.unit_bytes * work.units(self.longest)
+
+    def _least_job(self, work: Workload) -> int:
+        return self._job(work) + work.unit_bytes * LEAST_BLOCK_ROWS
 
 
 def _megabytes(size: float) -> str:

@@ -24,6 +24,7 @@ _ANY = re.compile(
     rf"(?i:.*[ _.]({_NUMBER})|id[ _.].*|(site|visit|row|hh|house\w*|fam\w*)id)|.*[a-z]I[dD]"
 )
 FEWEST_SUBJECTS = 5
+MOST_ROWS_EACH = 30
 ID_REMEDY = "Remove it. To adjust for groups of subjects, use a column that names the group."
 
 
@@ -42,8 +43,11 @@ def names_an_id(name: str) -> bool:
 
 
 def seems_an_id(source: Source, name: str) -> bool:
-    """By its name, unless it has as few values as a column `patient` of yes and no."""
-    return names_subjects(name) and _count_ids(source, name)[1] >= FEWEST_SUBJECTS
+    """By its name, unless its values are as few as those of yes and no, or of pooled studies."""
+    if not names_subjects(name):
+        return False
+    rows, distinct = _count_ids(source, name)
+    return distinct >= max(FEWEST_SUBJECTS, rows / MOST_ROWS_EACH)
 
 
 def _count_ids(source: Source, name: str) -> tuple[int, int]:

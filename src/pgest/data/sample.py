@@ -39,8 +39,16 @@ class Chunk(Protocol):
 class Block:
     """N rows of n whole subjects, with design matrices made on demand."""
 
-    def __init__(self, panel: Panel, designs: Mapping[str, Design], mean_weight: float) -> None:
-        self.panel = panel
+    def __init__(
+        self,
+        panel: Panel,
+        designs: Mapping[str, Design],
+        mean_weight: float,
+        copies: Ints | None = None,
+    ) -> None:
+        """`copies` (n,) multiply the subjects' weights, where those stand for repeated subjects."""
+        self.panel, self._copies = panel, copies
+        self.n_subjects = len(panel.subjects) if copies is None else int(copies.sum())
         self.starts = panel.starts
         self.treatment: Floats = panel.roles["treatment"]
         self.outcome: Floats = panel.roles["outcome"]
@@ -58,7 +66,8 @@ class Block:
     def weights(self) -> Floats:
         """Sampling weights, (N,): constant within a subject, with mean 1 over the subjects."""
         given = self.panel.roles.get("weights")
-        return np.ones(len(self.outcome)) if given is None else given / self._mean_weight
+        weights = np.ones(len(self.outcome)) if given is None else given / self._mean_weight
+        return weights if self._copies is None else weights * np.repeat(self._copies, self.sizes)
 
     def matrix(self, name: str) -> Floats:
         """The centred and scaled design, intercept first, (N, p). Callers must not write to it."""
@@ -91,6 +100,7 @@ class Sample:
     work: Workload
     mean_weight: float = 1.0
     counts: Ints | None = field(default=None, repr=False)
+    counts_as_weights: bool = False
 
     def total(self, function: Callable[[Block], T]) -> T:
         """One pass over the data: the sum (see `add`) of `function` over the blocks, in order."""
@@ -136,12 +146,16 @@ class Sample:
     def head(self, rows: int) -> "Sample":
         """The first subjects, with about so many rows, or those of the first chunk."""
         chunk = self.chunks[0]
-        stop = min(np.searchsorted(chunk.starts - chunk.starts[0], rows), len(chunk.subjects))
-        return self._of((chunk.between(0, int(stop)),), self.counts)
+        stop = min(int(np.searchsorted(chunk.starts - chunk.starts[0], rows)), len(chunk.subjects))
+        return self._of((chunk.between(0, stop),), self.counts)
 
     def resample(self, counts: Ints) -> "Sample":
         """Take original subject i `counts[i]` times. On a resample, the counts multiply."""
         return self._of(self.chunks, counts if self.counts is None else counts * self.counts)
+
+    def reweighted(self, counts: Ints) -> "Sample":
+        """As `resample`, for sums that are linear in the weights: a subject's rows come once."""
+        return replace(self.resample(counts), counts_as_weights=True)
 
     def folds(self, n_folds: int, seed: int) -> Ints:
         """A random fold for each original subject. Copies of a subject share their fold."""
@@ -178,13 +192,17 @@ class Sample:
         """A chunk is loaded a block at a time."""
         units = self.work.units(np.diff(chunk.starts))  # type: ignore[arg-type]
         copies = None if self.counts is None else self.counts[chunk.subjects]
-        before = np.append(0, np.cumsum(units if copies is None else units * copies))
-        for first, stop in pairwise(cut_points(before, (pace or self.pace).block).tolist()):
+        taken = np.minimum(copies, 1) if copies is not None and self.counts_as_weights else copies
+        before = np.append(0, np.cumsum(units if taken is None else units * taken))
+        n_blocks = max(round(before[-1] / (pace or self.pace).block + 0.25), 1)  # of equal size
+        for first, stop in pairwise(cut_points(before, before[-1] // n_blocks + 1).tolist()):
             panel = chunk.between(first, stop)
-            if copies is None:
+            if copies is None or taken is None:
                 yield Block(panel, self.designs, self.mean_weight)
-            elif copies[first:stop].any():
-                yield Block(panel.repeat(copies[first:stop]), self.designs, self.mean_weight)
+            elif (own := copies[first:stop]).any():
+                weights = own[own > 0] if self.counts_as_weights else None
+                panel = panel.repeat(taken[first:stop])
+                yield Block(panel, self.designs, self.mean_weight, weights)
 
     def _without_rows(self) -> "Sample":
         return replace(self, chunks=())

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from pgest.arrays import Bools, Columns, Floats, Json
+from pgest.arrays import Bools, Columns, Floats, Ints, Json
 from pgest.data import Problem
 from pgest.data.budget import Workload
 from pgest.engine.selection import Selection
-from pgest.engine.system import System
+from pgest.engine.system import Equations, System
 from pgest.engine.targets import Comparison, PopulationEffect, Target
 from pgest.engine.wording import Wording
 from pgest.errors import InputError
@@ -89,6 +89,13 @@ class Recipe(Generic[S, T]):
         """Fit the nuisance models, and solve. Without `advise`, skip work that only advises."""
         raise NotImplementedError
 
+    def refit(self, problem: Problem[S], whole: Equations, counts: Ints) -> Floats:
+        """ψ on a resample that takes subject i `counts[i]` times. `whole` is the fit's equations,
+        from which a model may take what need not be found again.
+        """
+        resampled = replace(problem, sample=problem.sample.resample(counts))
+        return self.estimate(self.solve(resampled, False)).effects
+
     def estimate(self, solution: T) -> Estimate:
         raise NotImplementedError
 
@@ -134,7 +141,7 @@ def within_memory(problem: Problem) -> Problem:
 
 
 def fit(problem: Problem, diagnose: bool) -> Fitted:
-    """Fit any model. A resample or a study's replicate has no use for `diagnose`."""
+    """Fit any model. A study's replicate has no use for `diagnose`."""
     recipe = find_recipe(problem.spec)
     solution = recipe.solve(within_memory(problem), diagnose)
     estimate = recipe.estimate(solution)

@@ -25,6 +25,7 @@ MEANING = (
     "chosen. That guarantee makes them wide."
 )
 PASS_VALUES = 4_000_000  # the most bootstrap values that one pass holds
+PASS_COPIES = 20  # of those values: the jobs' parts and their sums, beside the blocks
 DRAWS_AT_ONCE = 1000
 PAGE = 64  # subjects whose multipliers come from one random stream
 SCORE_SHARE = 0.8  # of the error rate; the score's error is the larger part of the radius
@@ -46,7 +47,12 @@ class _Errors:
     def maxima(self, sample: Sample, draws: int) -> tuple[Floats, Floats]:
         """Each draw's largest error in S and in W, (B, 2), and the entries' scales (c, 1 + c)."""
         c, n = len(self.left), sample.n_subjects
-        step = max(1, PASS_VALUES // (min(draws, DRAWS_AT_ONCE) * (1 + c)))
+        at_once = min(draws, DRAWS_AT_ONCE)
+        values = int(min(PASS_VALUES, sample.pace.room / 8 / PASS_COPIES))
+        step = max(1, values // (at_once * (1 + c)))
+        # Each subject has its multipliers, and half of the room is left to the sums.
+        width = 2 * sample.work.width + at_once * n // sample.n_rows
+        sample = sample.for_work(sample.work._replace(width=width))
         passes = [
             (range(first, min(first + DRAWS_AT_ONCE, draws)), slice(row, row + step))
             for first in range(0, draws, DRAWS_AT_ONCE)

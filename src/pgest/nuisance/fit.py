@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from pgest.arrays import Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
 from pgest.errors import EstimationError, some
 from pgest.nuisance import history
 from pgest.nuisance.checks import fitted_rows, history_suspects
 from pgest.nuisance.history import Extra
-from pgest.nuisance.logistic import Logistic, fit_logistic
+from pgest.nuisance.logistic import Logistic, fit_logistic, refit_logistic
 from pgest.nuisance.omissions import failures
 from pgest.nuisance.schedule import Decisions, Response, Schedule, assigned_once, tally
 from pgest.nuisance.two_arms import PROPENSITY_REMEDY, Nuisance, treated_when_available, uncensored
@@ -59,6 +60,12 @@ def fit_nuisance(
     censoring = _fit(problem, "censoring", decisions, problem.spec.censoring.history)
     _judge_certain_dropout(problem.sample, censoring)
     return replace(nuisance, censoring=censoring, dropout_times=times)
+
+
+def refit_nuisance(sample: Sample, nuisance: Nuisance) -> Nuisance:
+    """The same models on a resample. Raises NoMaximumError if it has a separation of its own."""
+    fits: Json = {model.design: refit_logistic(sample, model) for model in nuisance.fitted}
+    return replace(nuisance, **fits)
 
 
 def _count_leaving(stays: Response, block: Block) -> int:

@@ -191,6 +191,13 @@ def fit_logistic(
     raise failure
 
 
+def refit_logistic(sample: Sample, model: Logistic) -> Logistic:
+    """The same columns and rows on a resample, from the model's own β. Raises NoMaximumError."""
+    shrink = slope_ridge(model.ridge * sample.n_subjects, len(model.beta))
+    likelihood = _Likelihood(sample, model, model.beta, _curvature(sample, model, model.beta))
+    return replace(model, beta=maximize(likelihood, model.beta, shrink))
+
+
 def _require_distinct_terms(sample: Sample, model: Logistic, what: str, remedy: str) -> None:
     """A term that only the modelled rows cannot tell apart is harmless, but a copy is a slip."""
     if not model.ridge and not model.directions:

@@ -75,13 +75,20 @@ def _block_tally(response: Response, block: Block) -> Tally:
     used, counts = weights > 0, {}
     rest = 2 * last_treatment(block)[used] + (y[used] > 0)
     for clock in CLOCKS:
-        steps, position = np.unique(on_clock(block, clock)[used], return_inverse=True)
+        steps, position = _positions(on_clock(block, clock)[used])
         table = np.bincount(6 * position + rest, minlength=6 * len(steps)).reshape(-1, 3, 2)
         for j, last in np.argwhere(table.any(axis=2)).tolist():
             counts[Cell(clock, int(steps[j]), last)] = table[j, last]
     doses = on_clock(block, DOSE)[used]
     table = np.bincount(2 * doses + (y[used] > 0), minlength=2 * doses.max(initial=0) + 2)
     return counts | {Cell(DOSE, j): n for j, n in enumerate(table.reshape(-1, 2)) if n.any()}
+
+
+def _positions(steps: Ints) -> tuple[Ints, Ints]:
+    """Rising values that include every step, and each step's place among them."""
+    if len(steps) and np.ptp(steps) < len(steps):  # the usual case, which needs no sorting
+        return np.arange(steps.min(), steps.max() + 1), steps - steps.min()
+    return np.unique(steps, return_inverse=True)
 
 
 def dose_limit(counts: Tally) -> list[Cell]:

@@ -10,7 +10,7 @@ from pgest import limits
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem
-from pgest.data.budget import ROW_COPIES, Workload
+from pgest.data.budget import Workload
 from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.engine.recipe import MOST_ADDED_COLUMNS, Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
@@ -209,10 +209,7 @@ def _require_enough(problem: Problem[InitiationSpec], survey: Json, gap: float) 
             "Raise it. It is in the units of time, and does not count visits.",
         )
     sample = problem.sample
-    if (
-        8 * ROW_COPIES * sample.work.width * sample.work.units(sample.budget.longest)
-        > limits.PAIR_BYTES
-    ):
+    if sample.work.unit_bytes * sample.work.units(sample.budget.longest) > limits.PAIR_BYTES:
         raise InputError(
             f"Histories of {sample.budget.longest:,} visits give too many pairs of a start and an "
             "outcome.",

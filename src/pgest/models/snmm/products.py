@@ -148,7 +148,7 @@ def _block_sums(
     rows = rows_of(block)
     share, undecided = to_rows(1 / block.sizes, block.starts), rows.nuisance.undecided
     return Sums(
-        len(block.sizes),
+        block.n_subjects,
         *rows.independence_products(),
         rows.gram(share),
         float(rows.weights @ share),

@@ -1,11 +1,12 @@
 """`model: snmm`: penalized G-estimation of a structural nested mean model."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Json
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.caveats import warn
 from pgest.data import Problem
 from pgest.data.budget import Workload
@@ -13,7 +14,7 @@ from pgest.engine.blip import BlipRecipe
 from pgest.engine.population import leverage_counts, population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
-from pgest.engine.system import System
+from pgest.engine.system import Equations, System
 from pgest.engine.targets import Layout, PopulationEffect
 from pgest.engine.wording import Wording, penalty_name, schedule_notes
 from pgest.errors import EstimationError
@@ -23,7 +24,9 @@ from pgest.models.snmm.equation import SnmmEquations
 from pgest.models.snmm.select import SnmmSolution, select_with_fallback
 from pgest.models.snmm.setup import count_stacks, snmm_system, working_correlation
 from pgest.nuisance.checks import check_nuisance
+from pgest.nuisance.fit import refit_nuisance
 from pgest.nuisance.two_arms import Nuisance
+from pgest.numerics.glm import NoMaximumError
 from pgest.spec.snmm import SnmmSpec
 
 SOURCE = (
@@ -55,6 +58,21 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
 
     def select(self, problem: Problem[SnmmSpec], nuisance: Nuisance, advise: bool) -> SnmmSolution:
         return select_with_fallback(problem, nuisance, advise)
+
+    def refit(self, problem: Problem[SnmmSpec], whole: Equations, counts: Ints) -> Floats:
+        """The cross-products are linear in the subjects' weights, so the counts serve as weights.
+
+        That would not do for a variance, which `wald` and the search of the history need.
+        """
+        assert isinstance(whole, SnmmEquations)
+        spec, sample = problem.spec, problem.sample.reweighted(counts)
+        searches = spec.models_history() or (spec.censoring and spec.censoring.history)
+        if not searches and spec.criterion != "wald":
+            with suppress(NoMaximumError):
+                nuisance = refit_nuisance(sample, whole.nuisance)
+                system = self.select(replace(problem, sample=sample), nuisance, False).system
+                return system.theta[: system.n_effects]
+        return super().refit(problem, whole, counts)
 
     def estimate(self, solution: SnmmSolution) -> Estimate:
         equations = solution.system.equations

@@ -32,7 +32,7 @@ class Unstructured(Correlation):
 
     def stacks(self, starts: Ints, steps: Ints) -> dict[Any, int]:
         lengths = {key: len(key) for key, _ in patterns(self.occasions, starts, steps)}
-        every = {"moments": len(self.occasions), **lengths}
+        every: dict[Any, int] = {"moments": len(self.occasions), **lengths}
         return {key: length * (length + 1) // 2 for key, length in every.items()}
 
     def alpha(self, moments: Floats) -> Floats:
