@@ -75,6 +75,19 @@ def test_losing_every_worker_is_an_error_and_not_a_hang(tmp_path, monkeypatch):
             pass
 
 
+def test_a_killed_scheduler_is_an_error_in_words(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    with loopback_cluster(tmp_path, n_workers=1) as started, use_workers(scheduler=started.address):
+        running = map_tasks(time.sleep, [0, *[600] * 9])
+        next(running)
+        started.scheduler.kill()
+        started.scheduler.wait()
+        for results in (running, map_chunks(abs, [1])):  # in a pass, and between two
+            with pytest.raises(InputError, match="was lost"):
+                list(results)
+    assert not [record for record in caplog.records if record.exc_info]
+
+
 def test_an_unreachable_scheduler_is_named(monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)

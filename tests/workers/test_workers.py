@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -74,16 +75,36 @@ def test_blas_has_one_thread_inside_and_is_restored():
         assert threads() == {2}
 
 
+def test_arrow_has_the_jobs_inside_and_is_restored():
+    import pyarrow as pa
+
+    before = pa.cpu_count(), pa.io_thread_count()
+    with use_workers(7):
+        with use_workers(1):
+            assert (pa.cpu_count(), pa.io_thread_count()) == (1, 1)
+        assert pa.cpu_count() == 7
+    assert (pa.cpu_count(), pa.io_thread_count()) == before
+
+
+def test_no_process_outlives_a_map_that_fails():
+    import psutil
+
+    before = psutil.Process().children()
+    with use_workers(2), pytest.raises(ValueError, match="non-negative"):
+        list(map_tasks(time.sleep, [-1, 600, 600]))
+    assert psutil.Process().children() == before
+
+
 def test_no_jobs_is_refused():
     with pytest.raises(InputError, match="jobs is 0"), use_workers(0):
         pass
 
 
-def test_local_passes_import_neither_dask_nor_joblib():
+def test_local_passes_import_neither_dask_nor_scipy():
     code = (
         "import sys; from pgest.runtime.workers import *\n"
         "with use_workers(2): list(map_chunks(abs, [1, 2]))\n"
-        "print(sorted({'dask', 'distributed', 'joblib', 'scipy'} & set(sys.modules)))"
+        "print(sorted({'dask', 'distributed', 'scipy'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

@@ -1,9 +1,13 @@
-"""The temporary folder of a streamed fit, and the arrays in it."""
+"""Temporary folders, which hold patients' data, and the arrays of a streamed fit in one."""
 
+import os
+import re
 import shutil
 import tempfile
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pgest.errors import InputError
+from pgest.runtime.cleanup import Duty, uninterrupted
+from pgest.runtime.owners import is_running, this_process
 
 SCRATCH_REMEDY = "Give --scratch a folder with room for the data, which every worker can read."
 
@@ -36,14 +42,13 @@ class Spilled:
 
 
 class Scratch:
-    """A private folder that goes when the last user of it does."""
+    """A private folder that goes when the last user of it does, or the process."""
 
     def __init__(self, parent: str | None) -> None:
         try:
-            self._folder = Path(tempfile.mkdtemp(prefix="pgest-", dir=parent)).absolute()
+            self._folder = private_folder(self, parent)
         except OSError as error:
             raise _no_room(parent or tempfile.gettempdir(), error) from None
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         self._count = 0
 
     def spill(self, array: NDArray[Any]) -> Spilled:
@@ -57,6 +62,31 @@ class Scratch:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # a worker's copy must not own the folder
+
+
+def private_folder(user: object, parent: str | None = None) -> Path:
+    """A new folder that lasts no longer than `user`. Its name says which process made it."""
+    _remove_abandoned(Path(parent or tempfile.gettempdir()))
+    with uninterrupted():
+        folder = Path(tempfile.mkdtemp(prefix=f"pgest-{this_process()}-", dir=parent)).absolute()
+        weakref.finalize(user, Duty(partial(_remove, folder)).finish)
+    return folder
+
+
+def _remove(folder: Path) -> None:
+    for _ in range(5):  # another thread may still be adding a file
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
+            return
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """What this user's runs on this machine left here when they were killed outright."""
+    with suppress(OSError):
+        for path in parent.glob("pgest-*"):
+            match = re.fullmatch(r"pgest-(\w+-\d+)-\w{8}", path.name)
+            if match and is_running(match[1]) is False and path.lstat().st_uid == os.getuid():
+                _remove(path)
 
 
 def _no_room(folder: object, error: OSError) -> InputError:

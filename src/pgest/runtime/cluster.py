@@ -1,14 +1,16 @@
 """An ordered map on a Dask cluster. Dask is imported only on connecting."""
 
+import logging
 import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 from pgest import __version__
 from pgest.errors import InputError, PgestError, require_extra
+from pgest.runtime.parcels import attempt, result_of
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -38,7 +40,7 @@ class Cluster:
         pending: deque[Any] = deque()
         for item in items:
             argument = self._keep(item) if keep_items else _dumps(item)
-            pending.append(self._client.submit(_call, sent, argument, pure=False))
+            pending.append(self._submit(_call, sent, argument))
             if len(pending) >= window:
                 yield self._result(pending.popleft())
         while pending:
@@ -46,10 +48,15 @@ class Cluster:
 
     def threads(self) -> int:
         """The threads of all the workers that are connected now."""
-        return sum(self._client.nthreads().values())
+        with _talking_to(self._address):
+            return sum(self._client.nthreads().values())
+
+    def _submit(self, function: Callable[..., bytes], *arguments: object) -> Any:
+        with _talking_to(self._address):
+            return self._client.submit(function, *arguments, pure=False)
 
     def _send(self, value: object) -> Any:
-        return self._client.submit(bytes, _dumps(value), pure=False)
+        return self._submit(bytes, _dumps(value))
 
     def _keep(self, item: object) -> Any:
         if id(item) not in self._kept:
@@ -57,25 +64,9 @@ class Cluster:
         return self._kept[id(item)][1]
 
     def _result(self, future: Any) -> Any:
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker
-
-        try:
-            result, error = pickle.loads(self._wait(future))
-        except KilledWorker:
-            raise InputError(
-                f"Every worker of {self._address} that took one task died.",
-                "Give the workers more memory, and see their logs.",
-            ) from None
-        except (CancelledError, ConnectionError):
-            raise InputError(
-                f"The connection to the Dask scheduler at {self._address} was lost.",
-                "Start the cluster and run again.",
-            ) from None
-        if error is not None:
-            raise error
-        return result
+        with _talking_to(self._address):
+            outcome = self._wait(future)
+        return result_of(pickle.loads(outcome))
 
     def _wait(self, future: Any) -> Any:
         staffed = time.monotonic()
@@ -98,20 +89,70 @@ def connect(address: str) -> Iterator[Cluster]:
     if not address.strip():  # an unset shell variable; Dask would fall back on its own settings
         raise InputError("The scheduler's address is empty.", "Give it as tcp://HOST:PORT.")
     distributed = require_extra("distributed", "cluster", "A Dask scheduler")
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError):
-        raise InputError(
-            f"No Dask scheduler answers at '{address}'.",
-            "Give the address that `dask scheduler` printed, as tcp://HOST:PORT.",
-        ) from None
-    with client:
+    with ExitStack() as stack:
+        stack.enter_context(_no_dask_logs())
         try:
-            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
-        except TimeoutError:
-            raise _no_workers(address) from None
-        _check_versions(client, address)
+            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except Exception:
+            raise InputError(
+                f"No Dask scheduler answers at '{address}'.",
+                "Give the address that `dask scheduler` printed, as tcp://HOST:PORT.",
+            ) from None
+        stack.callback(_close, client)
+        with _talking_to(address):
+            try:
+                client.wait_for_workers(1, timeout=CONNECT_SECONDS)
+            except TimeoutError:
+                raise _no_workers(address) from None
+            _check_versions(client, address)
         yield Cluster(client, address)
+
+
+@contextmanager
+def _talking_to(address: str) -> Iterator[None]:
+    """Dask meets a lost scheduler with errors of many kinds. A task's own never come this way."""
+    from asyncio import CancelledError
+
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except (PgestError, MemoryError):
+        raise
+    except KilledWorker:
+        raise InputError(
+            f"Every worker of {address} that took one task died.",
+            "Give the workers more memory, and see their logs.",
+        ) from None
+    except (Exception, CancelledError) as error:
+        raise InputError(
+            f"The connection to the Dask scheduler at {address} was lost ({type(error).__name__}).",
+            "Start the cluster and run again.",
+        ) from None
+
+
+def _close(client: Any) -> None:
+    """Work that is done stands, even if the scheduler has died since."""
+    from asyncio import CancelledError
+
+    with suppress(Exception, CancelledError):
+        client.close()
+
+
+@contextmanager
+def _no_dask_logs() -> Iterator[None]:
+    """Dask logs a traceback for each failure that `_talking_to` puts into words."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR and not record.exc_info
+
+    known = list(logging.root.manager.loggerDict)
+    names = [name for name in known if name.startswith(("distributed", "tornado", "asyncio"))]
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, names):
+            logger.addFilter(is_plain)
+            stack.callback(logger.removeFilter, is_plain)
+        yield
 
 
 def _check_versions(client: Any, address: str) -> None:
@@ -143,8 +184,4 @@ def _dumps(value: object) -> bytes:
 
 
 def _call(function: bytes, item: bytes) -> bytes:
-    """A user's error comes back as a value, so that the worker does not log it as a crash."""
-    try:
-        return _dumps((pickle.loads(function)(pickle.loads(item)), None))
-    except PgestError as error:
-        return _dumps((None, error))
+    return _dumps(attempt(lambda: pickle.loads(function)(pickle.loads(item))))

@@ -4,21 +4,21 @@ Results come back in the order of their items, and BLAS always has one thread, s
 formed in the same order whatever the number of workers.
 """
 
-import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 from pgest.errors import InputError
 from pgest.runtime.cluster import Cluster, connect
 from pgest.runtime.cpus import granted_cpus
+from pgest.runtime.processes import map_in_processes
 from pgest.runtime.progress import reporting
+from pgest.runtime.threads import arrow_threads, one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -50,8 +50,10 @@ def use_workers(jobs: int | None = None, scheduler: str | None = None) -> Iterat
         return
     with ExitStack() as stack:
         cluster = None if scheduler is None else stack.enter_context(connect(scheduler))
-        stack.enter_context(_one_blas_thread)
-        stack.callback(_pool.reset, _pool.set(_Pool(jobs or granted_cpus(), cluster)))
+        stack.enter_context(one_blas_thread)
+        pool = _Pool(jobs or granted_cpus(), cluster)
+        stack.enter_context(arrow_threads(pool.jobs))
+        stack.callback(_pool.reset, _pool.set(pool))
         yield
 
 
@@ -76,20 +78,20 @@ def map_chunks(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 
 def map_tasks(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Independent tasks, in processes. `function` may be a closure; it is sent with each task."""
+    """Independent tasks, in processes. `function` may be a closure."""
     pool = _pool.get() or _Pool()
     if pool.cluster is not None:
         return pool.cluster.map(partial(_as_worker, function), items, keep_items=False)
     tasks = list(items)
     if pool.jobs == 1 or len(tasks) < 2:
         return map(function, tasks)
-    return _in_processes(partial(_as_worker, function), tasks, min(pool.jobs, len(tasks)))
+    return map_in_processes(partial(_as_worker, function), tasks, min(pool.jobs, len(tasks)))
 
 
 def _as_worker(function: Callable[[T], R], item: T) -> R:
     token = _pool.set(_WORKER)
     try:
-        with _one_blas_thread, reporting(None):
+        with one_blas_thread, reporting(None):
             return function(item)
     finally:
         _pool.reset(token)
@@ -108,52 +110,3 @@ def _in_threads(function: Callable[[T], R], items: Iterable[T], jobs: int) -> It
             yield pending.popleft().result()
     finally:
         executor.shutdown(cancel_futures=True)
-
-
-def _in_processes(function: Callable[[T], R], items: list[T], jobs: int) -> Iterator[R]:
-    from joblib import Parallel, delayed, parallel_config
-    from joblib.externals.loky.process_executor import TerminatedWorkerError
-
-    with parallel_config("loky", inner_max_num_threads=1):
-        parallel = Parallel(jobs, return_as="generator")
-    try:
-        yield from parallel(delayed(function)(item) for item in items)
-    except TerminatedWorkerError:
-        raise InputError(
-            "A worker process was killed, most often for want of memory.",
-            f"Run again with fewer than {jobs} jobs.",
-        ) from None
-
-
-@cache
-def _blas_libraries(scipy_loaded: bool) -> Any:
-    """The search takes milliseconds, so it is repeated only once scipy has brought its own BLAS."""
-    import numpy  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _OneBlasThread:
-    """The limit belongs to the whole process, so the last thread to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limits = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                libraries = _blas_libraries("scipy.linalg" in sys.modules)
-                self._limits.enter_context(libraries.limit(limits=1))
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limits.close()
-
-
-_one_blas_thread = _OneBlasThread()

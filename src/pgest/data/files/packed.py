@@ -5,17 +5,16 @@ import gzip
 import io
 import lzma
 import shutil
-import tempfile
-import weakref
 import zipfile
 import zlib
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any
 
 from pgest.caveats import warn
 from pgest.data.files import formats
+from pgest.data.scratch import private_folder
 from pgest.errors import InputError, some
 from pgest.spec.base import DataFile
 
@@ -56,9 +55,13 @@ class Unpacked:
     """A private copy, for a reader that needs a path. It goes when its last user does."""
 
     def __init__(self, file: DataFile, opener: Opener) -> None:
-        folder = tempfile.mkdtemp(prefix="pgest-")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self.path = Path(folder, "data")
+        try:
+            self.path = private_folder(self) / "data"
+        except OSError as error:
+            raise InputError(
+                f"'{file.path}' cannot be unpacked: {error.strerror}.",
+                "Set TMPDIR to a folder with room for it, or unpack it yourself.",
+            ) from None
         try:
             with opener() as stream, self.path.open("wb") as copy:
                 shutil.copyfileobj(stream, copy)
