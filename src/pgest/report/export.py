@@ -3,20 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from pgest.report.latex_text import DEFINITION, latex_text
 from pgest.report.layout import TextTable
 from pgest.text import visible
-
-LATEX = {mark: f"\\{mark}" for mark in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after \\ a bracket or a star would be read as an argument
-    "*": "{*}",
-    "†": r"\dag{}",
-}
 
 
 def markdown(tables: Sequence[TextTable]) -> str:
@@ -30,21 +19,25 @@ def markdown(tables: Sequence[TextTable]) -> str:
 
 
 def latex(tables: Sequence[TextTable]) -> str:
-    lines = [r"% Needs \usepackage{booktabs,longtable}"]
+    lines = [r"% Needs \usepackage{booktabs,longtable}", DEFINITION]
     for table in tables:
         columns = "".join("l" if j in table.left else "r" for j in range(len(table.header)))
         header, *rows = (
-            " & ".join(map(_latex, row)) + r" \\" for row in (table.header, *table.rows)
+            " & ".join(map(latex_text, row)) + r" \\" for row in (table.header, *table.rows)
         )
         lines += ["", rf"\begin{{longtable}}{{{columns}}}"]
-        lines.append(rf"\caption{{{_latex(table.title)}}} \\")
-        lines += [r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{longtable}"]
+        lines.append(rf"\caption{{{latex_text(table.title)}}} \\")
+        lines += [
+            r"\toprule",
+            header,
+            r"\midrule",
+            *rows,
+            r"\bottomrule",
+            r"\end{longtable}",
+            DEFINITION,
+        ]
     return "\n".join([*lines, ""])
 
 
 def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&#~!])", r"\\\1", visible(text).replace("\n", " "))
-
-
-def _latex(text: str) -> str:
-    return "".join(LATEX.get(mark, mark) for mark in visible(text).replace("\n", " "))
