@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +23,8 @@ from pgest.inference.base import Request
 from pgest.inference.run import infer
 from pgest.results.contents import Results
 from pgest.results.formats import to_plain
-from pgest.runtime.workers import use_workers
+from pgest.results.origin import note_line_ends, open_fitted_data
+from pgest.runtime.workers import local_jobs, use_workers
 from pgest.spec.base import Inference, Spec
 from pgest.spec.validate import validate, warn_of_idle_keys
 from pgest.terms.design import Design
@@ -70,6 +71,7 @@ class Analysis:
                 problem = with_joined_terms_fittable(read_problem(spec, data, resources))
                 fitted = fit(problem, diagnose)
             record = FitRecord.from_json(to_plain(fit_document(fitted, warnings)))
+            note_line_ends(record)
             solution = fitted.solution
             analysis = cls(Results(record, fit_tables(fitted)), solution.problem.spec, resources)
             analysis._problem, analysis._system = solution.problem, solution.system
@@ -147,49 +149,29 @@ class Analysis:
 
     def _read_again(self, data: Data) -> Problem:
         record = self.results.fit
-        place = self._find_data() if data is None else data
-        _, source = open_data(self.spec, place, record.is_first_release)
-        if source.sha256() != record.data.sha256:
-            raise InputError(
-                f"The data in {source.name} have changed since the fit: the SHA-256 hash differs.",
-                "Name the original file with --data, or run `pgest fit` again.",
-            )
+        source = open_fitted_data(self.results, self.spec, data)
         problem = prepare(self.spec, source, self.resources.memory_bytes, self.resources.scratch)
         designs = {name: Design.from_json(stored) for name, stored in record.data.designs.items()}
         return replace(problem, summary=record.data).with_designs(designs)
 
-    def _find_data(self) -> str:
-        if not (self.spec.data and self.spec.data.path):
-            raise InputError(
-                "This fit was made from a DataFrame, which the results do not hold.",
-                "Pass the same DataFrame: pgest.load(folder).infer(method, data=frame).",
-            )
-        places = [self.spec.data.path]
-        if self.results.folder and (way := self.results.fit.document["data"].get("relative_path")):
-            places.append(os.path.join(os.path.abspath(self.results.folder), way))
-        for place in map(os.path.normpath, places):
-            if os.path.exists(place):
-                return place
-        raise InputError(
-            f"The data file '{places[0]}' is no longer there.", "Name its new place with --data."
-        )
-
 
 def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
-    with caveats.collected() as warnings:
+    with use_workers(resources.jobs), caveats.collected() as warnings:
         problem = read_problem(spec, data, resources)
     found = {"title": find_recipe(spec).title(spec), "spec": spec_with_defaults(problem.spec)}
     return found | {"data": problem.summary} | caveats.to_json(warnings)
 
 
 def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem:
-    """The analysed sample. The data's hash is taken meanwhile, on another thread."""
+    """The analysed sample. The data's hash is taken meanwhile, if there is a second core."""
     find_recipe(spec, spec.inference.methods)
     warn_of_idle_keys(spec)
     limit = resources.memory_bytes
     spec, source = open_data(spec, data)
     with ThreadPoolExecutor(1) as background:
         digest = background.submit(source.sha256)
+        if local_jobs() == 1:
+            wait([digest])
         problem = prepare(spec, source, limit, resources.scratch)
     return replace(problem, summary=replace(problem.summary, sha256=digest.result()))

@@ -11,6 +11,7 @@ from pgest.analysis import Analysis, Resources
 from pgest.arrays import Columns, Json
 from pgest.errors import PgestWarning
 from pgest.prediction import predict
+from pgest.runtime.workers import use_workers
 from pgest.spec.load import load_spec
 
 if TYPE_CHECKING:
@@ -91,7 +92,8 @@ class Fit:
         """
         import pandas as pd
 
-        found = predict(self._analysis, data, method)
+        with use_workers(self._analysis.resources.jobs):
+            found = predict(self._analysis, data, method)
         _warn(found.warnings)
         frame = pd.DataFrame(found.table)
         if isinstance(data, pd.DataFrame):  # a wide row gives several

@@ -46,7 +46,8 @@ def seen(folder):
 def test_every_moment_of_a_write(tmp_path, monkeypatch, killed, links):
     error = Killed() if killed else OSError(errno.ENOSPC, "No space left on device")
     outcomes = []
-    for at in range(70):
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # it is slow, and only its failure counts
+    for at in range(90):
         folder = tmp_path / str(at)
         write_files(folder, OLD, replace_all=True)
         (folder / "mine.csv").write_text("mine")

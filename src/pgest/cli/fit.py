@@ -28,7 +28,7 @@ def fit(
 
     from pgest.analysis import Analysis, Resources
     from pgest.report.summary import fit_parts
-    from pgest.results.folder import check_writable
+    from pgest.results.disk import check_writable
     from pgest.spec.load import load_spec
 
     loaded = load_spec(spec, overrides or ())

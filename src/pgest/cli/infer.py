@@ -50,7 +50,7 @@ def infer(
     from pgest.analysis import Analysis, Resources
     from pgest.report.layout import Part
     from pgest.report.summary import estimand_lines, inference_parts, reading_notes, variance_table
-    from pgest.results.folder import check_writable
+    from pgest.results.disk import check_writable
 
     settings = {
         "level": level,

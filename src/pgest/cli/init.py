@@ -28,7 +28,8 @@ def init(
     from pathlib import Path
 
     from pgest import caveats
-    from pgest.results.folder import write_file
+    from pgest.results.disk import write_file
+    from pgest.runtime.workers import use_workers
     from pgest.spec.base import DataFile
     from pgest.starter import starter_spec
 
@@ -36,7 +37,7 @@ def init(
     if path.is_file() and (not force or path.resolve() == Path(data).resolve()):
         raise InputError(f"'{out}' exists.", "Name another file with --out, or give --force.")
     given = {"id": subject, "time": time, "treatment": treatment, "outcome": outcome}
-    with terminal(as_json, quiet) as output, caveats.collected() as warnings:
+    with terminal(as_json, quiet) as output, caveats.collected() as warnings, use_workers():
         file = DataFile(path=data, sheet=sheet, member=member)
         text, roles = starter_spec(file, path.parent, given)
         write_file(path, text.encode(errors="backslashreplace"))

@@ -1,6 +1,5 @@
 """The table of commands, and the exit statuses."""
 
-import io
 import os
 import sys
 from typing import Annotated
@@ -15,9 +14,12 @@ from pgest.cli.init import init, schema
 from pgest.cli.predict import predict
 from pgest.cli.report import report
 from pgest.cli.simulate import simulate
+from pgest.cli.streams import guarded_errors, guarded_output, open_closed_streams
 from pgest.cli.study import study
 from pgest.cli.terminal import say
 from pgest.errors import EstimationError, PgestError
+from pgest.runtime.cleanup import end_on_interrupt
+from pgest.runtime.threads import ONE_BLAS_THREAD
 
 app = typer.Typer(
     name="pgest",
@@ -47,18 +49,24 @@ def _pgest(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    """With no `arguments`, pgest is the whole program, and may set the process up as it needs."""
+    if arguments is None:
+        end_on_interrupt()
+        open_closed_streams()
+        os.environ.update(ONE_BLAS_THREAD)
+    with guarded_errors():
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     try:
-        app(arguments, prog_name="pgest")
+        with guarded_output():
+            app(arguments, prog_name="pgest")
     except PgestError as error:
         _fail(error)
     except MemoryError:
         remedy = "Use fewer terms, or convert the data to Parquet and give --memory-limit."
         _fail(EstimationError("The memory ran out.", remedy))
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
         error.add_note("This is a bug in pgest. Please report it, with the lines above.")
         raise

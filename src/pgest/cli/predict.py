@@ -21,19 +21,22 @@ def predict(
 ) -> None:
     """Give the effect and the recommended arm for new rows."""
     from collections import Counter
+    from os.path import realpath
     from pathlib import Path
 
     from pgest import caveats, prediction
     from pgest.analysis import Analysis
     from pgest.errors import some
-    from pgest.results.folder import is_owned, write_file
+    from pgest.results.disk import write_file
+    from pgest.results.folder import is_owned
     from pgest.results.formats import table_bytes
+    from pgest.runtime.workers import use_workers
 
     analysis, path = Analysis.load(folder), Path(out)
     inputs = [data, *([analysis.spec.data.path] if analysis.spec.data else [])]
-    if is_owned(path) or path.resolve() in [Path(file).resolve() for file in inputs]:
+    if is_owned(path) or realpath(path) in map(realpath, inputs):
         raise InputError(f"--out {out} would replace data or results.", "Choose another name.")
-    with terminal(as_json, quiet) as output:
+    with terminal(as_json, quiet) as output, use_workers():
         found = prediction.predict(analysis, data, method)
         write_file(path, table_bytes(found.table, path))
     arms = found.table["recommended"]

@@ -29,7 +29,7 @@ def study(
     from pathlib import Path
 
     from pgest.report.study_summary import study_parts
-    from pgest.results.folder import check_writable
+    from pgest.results.disk import check_writable
     from pgest.runtime.workers import use_workers
     from pgest.simulation.study import plan_batches, run_batches, save_summary, summarize
     from pgest.simulation.study_file import load_study

@@ -1,11 +1,13 @@
 """Standard output for results; standard error for progress, warnings and errors."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
+from pgest.runtime.cleanup import Duty
 from pgest.runtime.progress import reporting
 from pgest.text import visible
 
@@ -101,6 +103,7 @@ class _Bar:
     def __init__(self) -> None:
         self._progress: Progress | None = None
         self._since = time.monotonic()
+        self._cursor: Duty | None = None
 
     def __call__(self, label: str, done: int, total: int) -> None:
         if done in (0, total):
@@ -112,6 +115,8 @@ class _Bar:
 
             self._progress = Progress(console=_console(sys.stderr), transient=True)
             self._progress.add_task(label, total=total)
+            # The bar hides the cursor. A signal's handler must not wait for rich to show it.
+            self._cursor = Duty(_show_cursor)
             self._progress.start()
         self._progress.update(self._progress.task_ids[0], completed=done)
 
@@ -119,3 +124,11 @@ class _Bar:
         if self._progress is not None:
             self._progress.stop()
             self._progress = None
+        if self._cursor is not None:
+            self._cursor.finish()
+
+
+def _show_cursor() -> None:
+    if os.name == "posix":
+        with suppress(OSError):
+            os.write(sys.stderr.fileno(), b"\x1b[?25h")

@@ -1,13 +1,15 @@
 """One simulated data set as a file, with a spec beside it."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import yaml
 
 from pgest.arrays import Columns, Json
 from pgest.errors import InputError
-from pgest.results.folder import write_file
+from pgest.results.disk import write_file
 from pgest.results.formats import table_bytes, to_plain
+from pgest.runtime.cleanup import uninterrupted
 from pgest.simulation.designs import DESIGNS
 from pgest.simulation.study_file import Scenario
 
@@ -33,8 +35,11 @@ def write_simulated(scenario: Scenario, seed: int, path: Path) -> Json:
     about = {"design": scenario.name, "seed": seed, "parameters": scenario.parameters}
     about["truth"] = to_plain(data.truth)
     comment = "".join(f"# {line}\n" for line in _yaml(about).splitlines())
-    write_file(path, table_bytes(data.columns, path))
-    write_file(spec_path, f"{MARK}\n{comment}{_yaml({'data': path.name} | data.spec)}".encode())
+    rows, spec = table_bytes(data.columns, path), _yaml({"data": path.name} | data.spec)
+    # An earlier spec states the truth of the earlier rows, so a signal must not part the two.
+    with uninterrupted() if path.is_file() else nullcontext():
+        write_file(path, rows)
+        write_file(spec_path, f"{MARK}\n{comment}{spec}".encode())
     n_rows = len(next(iter(data.columns.values())))
     return about | {"data": str(path), "spec": str(spec_path), "n_rows": n_rows}
 

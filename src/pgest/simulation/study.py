@@ -14,7 +14,8 @@ from pathlib import Path
 
 from pgest import __version__, caveats
 from pgest.arrays import Columns, Json
-from pgest.results.folder import write_file, write_files
+from pgest.results.disk import write_file
+from pgest.results.folder import write_files
 from pgest.results.formats import csv_bytes, json_bytes, to_plain
 from pgest.runtime.progress import track
 from pgest.runtime.workers import map_tasks
