@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +21,27 @@ Work = Callable[[], object]
 REPEAT_SECONDS, MOST_REPEATS = 1.5, 15
 
 
-def fit(spec: Spec, memory_limit: str | None = None) -> Work:
+def fit(spec: Spec) -> Work:
     import pgest
 
     run = pgest.fit
-    return lambda: run(spec, memory_limit=memory_limit)
+    return lambda: run(spec)
 
 
 def infer(spec: Spec, method: str, draws: int = 1000) -> Work:
-    """After the fit, with its data at hand."""
+    """After the fit, with its data at hand, but none of its sums."""
     import pgest
 
     fitted = pgest.fit(spec | {"inference": {"methods": []}})
-    return lambda: fitted.infer(method, draws=draws)
+    analysis = fitted._analysis
+    system = analysis._system
+    assert system is not None
+
+    def work() -> object:
+        analysis._system = replace(system, inverses={}, nuisance_sums={})
+        return fitted.infer(method, draws=draws)
+
+    return work
 
 
 def path(spec: Spec) -> Work:

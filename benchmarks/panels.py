@@ -1,7 +1,7 @@
 """Synthetic panels of any size, written once to a cache folder."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -49,3 +49,51 @@ def as_csv(spec: dict[str, Any]) -> dict[str, Any]:
         csv.write_csv(pq.read_table(spec["data"]), path.with_suffix(".part"))
         path.with_suffix(".part").rename(path)
     return spec | {"data": str(path)}
+
+
+class Study(NamedTuple):
+    """The sizes of a study that any model can be fitted to.
+
+    The `candidates` are the first of the covariates. The `factors` are further covariates.
+    """
+
+    subjects: int = 4_000
+    visits: int = 4
+    covariates: int = 10
+    candidates: int = 4
+    levels: int = 8
+    arms: int = 2
+    factors: int = 1
+
+    def spec(self, folder: Path, model: str) -> dict[str, Any]:
+        """A point treatment's subjects have one row. Under `initiation`, treatment goes on."""
+        visits = 1 if model == "sparse-ipw" else self.visits
+        names = [f"x{j + 1}" for j in range(max(self.covariates, self.candidates))]
+        factors = [f"f{j + 1}" for j in range(self.factors)]
+        path = folder / f"study-{model}-{'-'.join(map(str, self))}.parquet"
+        if not path.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            pq.write_table(pa.table(self._columns(model, visits, names, factors)), path)
+        roles = {"id": "id", "time": "time", "treatment": "a", "outcome": "y", "model": model}
+        categories = [f"C({name})" for name in factors]
+        terms = {"covariates": names + categories, "modifiers": names[: self.candidates]}
+        return {"data": str(path), **roles, **terms}
+
+    def _columns(self, model: str, visits: int, names: list[str], factors: list[str]) -> Any:
+        rng = np.random.default_rng(1)
+        ids, times = (index.ravel() for index in np.indices((self.subjects, visits)))
+        x = rng.standard_normal((len(names), len(ids)))
+        if model == "msm":  # its modifiers are measured once
+            x[: self.candidates] = x[: self.candidates, ids * visits]
+        a = 1 * (rng.logistic(size=len(ids)) < 0.2 * x[0] - 0.2 * x[1])
+        if model == "initiation":
+            starts = rng.logistic(size=len(ids)) < 0.2 * x[0] - np.log(visits)
+            a = 1 * np.logical_or.accumulate(starts.reshape(-1, visits), axis=1).ravel()
+        elif self.arms > 2:
+            a = rng.integers(self.arms, size=len(ids))
+        mean = x[:3].sum(axis=0) + (a > 0) * (1 + x[0] - x[1])
+        y = rng.normal(mean + rng.standard_normal(self.subjects)[ids])
+        levels = {name: rng.integers(self.levels, size=self.subjects)[ids] for name in factors}
+        return (
+            {"id": ids, "time": times, "a": a, "y": y} | dict(zip(names, x, strict=True)) | levels
+        )

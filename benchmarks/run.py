@@ -4,60 +4,22 @@ python benchmarks/run.py [SECTION ...]
 """
 
 import json
-import statistics
-import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator
-from functools import cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
+from batch import signals, simultaneous_writers
+from cliffs import cliffs, memory, sweep
+from measuring import CACHE, ROOT, Rows, measure, measure_first_release, wall
 from panels import as_csv, panel
 from pgest.simulation.export import write_simulated
 from pgest.simulation.study_file import Scenario
 from pgest.spec.load import dump_spec, load_spec
 
-HERE = Path(__file__).parent
-ROOT, CACHE = HERE.parent, HERE.parent / "build" / "benchmarks"
 BASE = (10_000, 10, 5)
 SIZES = [BASE, (100_000, 10, 5), (1_000_000, 10, 5), (10_000, 100, 5), (10_000, 10, 50)]
 CORRELATIONS = ("independence", "exchangeable", "ar1", "unstructured")
 METHODS = ("sandwich", "upos", "onestep-full", "onestep-lasso", "onestep-dantzig", "simultaneous")
-Rows = Iterator[list[str]]
-
-
-class Cost(NamedTuple):
-    seconds: float
-    memory: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.3g} s, {self.memory / 1e6:,.0f} MB"
-
-    def over(self, other: "Cost") -> str:
-        return f"{self.seconds / other.seconds:.3g}×, {self.memory / other.memory:.2g}×"
-
-
-def measure(job: str, spec: dict[str, Any], **more: Any) -> Cost:
-    return _measure(json.dumps([job, {"spec": spec, **more}]))
-
-
-@cache
-def _measure(order: str) -> Cost:
-    done = subprocess.run(
-        [sys.executable, HERE / "jobs.py", order], stdout=subprocess.PIPE, check=True
-    )
-    return Cost(*json.loads(done.stdout))
-
-
-def wall(*arguments: object) -> float:
-    """The median time of a Python command, over seven runs."""
-    times = []
-    for _ in range(7):
-        started = time.perf_counter()
-        subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, check=True)
-        times.append(time.perf_counter() - started)
-    return statistics.median(times)
 
 
 def simulated(design: str, **parameters: Any) -> dict[str, Any]:
@@ -111,22 +73,12 @@ def large() -> Rows:
             ]
 
 
-def streamed() -> Rows:
-    """Each limit is low enough to make its file stream."""
-    yield ["rows, K = 50", "`--memory-limit`", "time, memory"]
-    for rows, limit in ((10**6, "700MB"), (10**7, "2GB")):
-        cost = measure("fit", panel(CACHE, rows, 50, 5), memory_limit=limit)
-        yield [f"{rows:,}", limit, str(cost)]
-
-
 def paths() -> Rows:
-    yield ["rows", "K", "the path of 100 λ"]
-    for rows, width in ((10**4, 50), (10**5, 50), (10**6, 50), (10**5, 500)):
-        yield [
-            f"{rows:,}",
-            str(width),
-            f"{measure('path', panel(CACHE, rows, width, 5)).seconds:.3g} s",
-        ]
+    yield ["rows", "K", "the path of 100 λ", "0.1.0's", "times faster"]
+    for rows, width in ((10**4, 50), (10**6, 50), (10**5, 500)):
+        spec = panel(CACHE, rows, width, 5)
+        now, before = (one("path", spec).seconds for one in (measure, measure_first_release))
+        yield [f"{rows:,}", str(width), f"{now:.3g} s", f"{before:.3g} s", f"{before / now:.1f}"]
 
 
 def correlations() -> Rows:
@@ -203,7 +155,20 @@ def _named(size: tuple[int, int, int]) -> str:
 
 SECTIONS: dict[str, Callable[[], Rows]] = {
     section.__name__: section
-    for section in (small, large, streamed, paths, correlations, baselines, methods, models)
+    for section in (
+        small,
+        large,
+        paths,
+        cliffs,
+        memory,
+        sweep,
+        correlations,
+        baselines,
+        methods,
+        models,
+        signals,
+        simultaneous_writers,
+    )
 }
 
 

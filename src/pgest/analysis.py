@@ -14,7 +14,7 @@ from pgest.arrays import Json
 from pgest.data import Problem
 from pgest.data.opening import Data, open_data
 from pgest.data.prepare import prepare
-from pgest.engine.recipe import find_recipe, fit, restore
+from pgest.engine.recipe import find_recipe, fit, restore, within_memory
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
 from pgest.engine.screen import with_joined_terms_fittable
 from pgest.engine.system import System
@@ -158,7 +158,7 @@ class Analysis:
 def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
     with use_workers(resources.jobs), caveats.collected() as warnings:
-        problem = read_problem(spec, data, resources)
+        problem = within_memory(read_problem(spec, data, resources))
     found = {"title": find_recipe(spec).title(spec), "spec": spec_with_defaults(problem.spec)}
     return found | {"data": problem.summary} | caveats.to_json(warnings)
 
