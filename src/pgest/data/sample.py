@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial, reduce
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from pgest.arrays import Floats, Ints
 from pgest.data.budget import Budget, Pace, Workload
 from pgest.data.panel import Panel, cut_points
 from pgest.runtime.local import map_here
-from pgest.runtime.workers import local_jobs, map_chunks, use_workers
+from pgest.runtime.workers import has_cluster, local_jobs, map_chunks, use_workers
 from pgest.terms.design import Design
 
 T = TypeVar("T")
@@ -107,7 +107,7 @@ class Sample:
         if self.budget.limit is None:
             _keep_freed_memory()
         if self.keeps_blocks:
-            return self._sum_here(function, self._blocks)
+            return self._sum_here(function, chain.from_iterable(self._blocks))
         if len(self.chunks) == 1:
             return self._sum_here(function, self._split(self.chunks[0]))
         of_chunk = partial(_chunk_total, self._without_rows(), self.pace, function)
@@ -116,7 +116,7 @@ class Sample:
 
     def rows(self, make: Callable[[Block], R]) -> "Rows[R]":
         """The sample as `make` sees each block, for a solver that passes over it many times."""
-        return Rows(self, make, lambda: map(make, self._blocks))
+        return Rows(self, make, lambda j: map(make, self._blocks_of(j)))
 
     def for_work(self, work: Workload) -> "Sample":
         """With blocks that suit the `work`. It is an error if the memory limit allows none."""
@@ -131,10 +131,14 @@ class Sample:
         return self.budget.pace(self.work)
 
     @cached_property
+    def has_room(self) -> bool:
+        """Whether the encoded rows could be kept from one pass to the next."""
+        return 8 * KEPT_COPIES * self.n_rows * self.work.width <= self.pace.room
+
+    @property
     def keeps_blocks(self) -> bool:
-        """Whether the encoded rows are few enough to be kept from one pass to the next."""
-        encoded = 8 * KEPT_COPIES * self.n_rows * self.work.width
-        return self.n_rows <= CHUNK_ROWS and encoded <= self.pace.room
+        """A large sample does not, since most fits pass over it only a few times."""
+        return self.n_rows <= CHUNK_ROWS and self.has_room
 
     def thinned(self, n_chunks: int) -> "Sample":
         """At most so many chunks, evenly spaced: for a first guess, or for advice."""
@@ -185,8 +189,11 @@ class Sample:
         return use_workers(self.pace.jobs) if fewer else nullcontext()
 
     @cached_property
-    def _blocks(self) -> list[Block]:
-        return [block for chunk in self.chunks for block in self._split(chunk)]
+    def _blocks(self) -> list[list[Block]]:
+        return [list(self._split(chunk)) for chunk in self.chunks]
+
+    def _blocks_of(self, chunk: int) -> Iterable[Block]:
+        return self._blocks[chunk] if self.keeps_blocks else self._split(self.chunks[chunk])
 
     def _split(self, chunk: Chunk, pace: Pace | None = None) -> Iterator[Block]:
         """A chunk is loaded a block at a time."""
@@ -210,29 +217,36 @@ class Sample:
 
 @dataclass(frozen=True)
 class Rows(Generic[R]):
-    """A sample whose blocks are each turned into an R. Those of a small sample are made once.
+    """A sample whose blocks are each turned into an R. Where there is room, that is done once.
 
-    `make` is sent to workers, so it must not hold the sample.
+    `make` is sent to workers, so it must not hold the sample. `of_chunk` gives a chunk's R by its
+    position, from those that an earlier `Rows` has kept.
     """
 
     sample: Sample
     make: Callable[[Block], R]
-    every: Callable[[], Iterable[R]]  # for all the blocks of a small sample
+    of_chunk: Callable[[int], Iterable[R]]
+    kept: dict[int, list[R]] = field(default_factory=dict)
 
     def total(self, function: Callable[[R], T]) -> T:
         """As `Sample.total`."""
-        if self.sample.keeps_blocks:
-            return self.sample._sum_here(function, self._made)
-        return self.sample.total(partial(_in_turn, self.make, function))
+        sample, chunks = self.sample, range(len(self.sample.chunks))
+        if sample.keeps_blocks:
+            return sample._sum_here(function, (rows for j in chunks for rows in self._made(j)))
+        if not sample.has_room or has_cluster():
+            return sample.total(partial(_in_turn, self.make, function))
+        with sample.jobs():
+            return _sum(map_chunks(lambda j: _sum(map(function, self._made(j))), chunks))
 
     def then(self, function: Callable[[R], T]) -> "Rows[T]":
         """These rows, as `function` sees them."""
         make = partial(_in_turn, self.make, function)
-        return Rows(self.sample, make, lambda: map(function, self._made))
+        return Rows(self.sample, make, lambda j: map(function, self._made(j)))
 
-    @cached_property
-    def _made(self) -> list[R]:
-        return list(self.every())
+    def _made(self, chunk: int) -> list[R]:
+        if chunk not in self.kept:
+            self.kept[chunk] = list(self.of_chunk(chunk))
+        return self.kept[chunk]
 
 
 def add(a: Any, b: Any) -> Any:

@@ -38,9 +38,11 @@ class Path:
         """(L,): each fit's degrees of freedom."""
         return np.where(self.converged, self.active.sum(axis=1), np.nan)
 
-    def usable(self, why: str = "") -> Bools:
-        """(L,): the fits that converged. A warning counts the others, and ends with `why`."""
-        if failed := [f"{value:.3g}" for value in self.lambdas[~self.converged]]:
+    def usable(self, why: str = "", explained: Bools | bool = False) -> Bools:
+        """(L,): the fits that converged. A warning, which ends with `why`, counts the others that
+        are not `explained` (L,) elsewhere.
+        """
+        if failed := [f"{value:.3g}" for value in self.lambdas[~(self.converged | explained)]]:
             warn(
                 "not-converged",
                 f"The fit did not converge at {len(failed)} of {len(self.lambdas)} values of λ "
@@ -90,6 +92,11 @@ class Choice(NamedTuple):
     @classmethod
     def cross_validated(cls, losses: Floats, eligible: Bools) -> "Choice":
         """By the held-out losses (L,), which are NaN where some fold did not converge."""
+        if eligible.any() and np.isnan(losses[eligible]).all():
+            raise EstimationError(
+                "No value of λ has a fit in every fold of the cross-validation.",
+                "Use another criterion, or fewer terms.",
+            )
         if failed := int((np.isnan(losses) & eligible).sum()):
             said = f"{failed} values of λ did not converge in some fold, and were passed over."
             warn("not-converged", said)

@@ -1,6 +1,7 @@
 """Sparse vectors v_j = (1, −w) with v_j′Γ ≈ 0 off column j, tuned over folds of subjects."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from pgest.errors import EstimationError
 from pgest.numerics.dantzig import DantzigSelector
 from pgest.numerics.lasso import solve_lasso
 from pgest.numerics.linalg import solve_each
+from pgest.runtime.local import map_here
 from pgest.runtime.progress import track
 
 MULTIPLIERS = np.geomspace(0.64, 0.0025, 9)
 TUNING_TERMS = 20
-SWEEPS = 500
+SWEEPS = 4500  # over all the thresholds
 
 Solver = Callable[[Floats, Ints, Floats, Bools], Iterator[Floats]]
 """Given Γ (F, k, k), t terms, thresholds (G, t) and the columns (k,) where v′Γ must be exactly 0:
@@ -25,20 +27,22 @@ def by_lasso(gammas: Floats, terms: Ints, thresholds: Floats, exact: Bools) -> I
     """A `Solver`, by the lasso."""
     target = gammas[:, terms]
     own = terms[:, None] == np.arange(gammas.shape[1])
-    w = np.zeros_like(target)
+    w, sweeps = np.zeros_like(target), SWEEPS // len(thresholds)
     for row in thresholds:
         limits = np.where(own, np.inf, row[:, None] * ~exact)
-        w, converged = solve_lasso(gammas.transpose(0, 2, 1), target, limits, w, None, 1e-7, SWEEPS)
+        w, converged = solve_lasso(gammas.transpose(0, 2, 1), target, limits, w, None, 1e-7, sweeps)
         yield np.where(converged[..., None], w, np.nan)
 
 
 def by_dantzig(gammas: Floats, terms: Ints, thresholds: Floats, exact: Bools) -> Iterator[Floats]:
     """A `Solver`, by the Dantzig selector."""
     selectors = [DantzigSelector(gamma.T) for gamma in gammas]
+
+    def solve(row: Floats, selector: DantzigSelector) -> list[Floats]:
+        return [selector.solve(j, t * ~exact) for j, t in zip(terms, row, strict=True)]
+
     for row in thresholds:
-        yield np.array(
-            [[s.solve(j, t * ~exact) for j, t in zip(terms, row, strict=True)] for s in selectors]
-        )
+        yield np.array(list(map_here(partial(solve, row), selectors)))
 
 
 def sparse_rows(by_fold: Floats, solver: Solver, exact: Bools) -> tuple[Floats, float]:
@@ -69,7 +73,7 @@ def sparse_rows(by_fold: Floats, solver: Solver, exact: Bools) -> tuple[Floats, 
             break
     # Ties, as when every weight is 0, go to the smaller threshold and so to the smaller bias.
     best = len(losses) - 1 - int(np.nan_to_num(losses[::-1], nan=np.inf).argmin())
-    *_, w = solver(whole[None], np.arange(k), thresholds[: best + 1], exact)
+    (w,) = solver(whole[None], np.arange(k), thresholds[best : best + 1], exact)
     if np.isnan(w).any():
         raise EstimationError(
             "The sparse weights did not converge.",

@@ -25,6 +25,7 @@ BATCH_BYTES = 4_000_000
 class Reduced(NamedTuple):
     """For L values of θ. `others` maps b (r, m), and which r rows (L,) they are, to (r, p − m)."""
 
+    sigma2: Floats  # (L,)
     w: Floats  # (L, m, m)
     g: Floats  # (L, m)
     others: Callable[[Floats, Bools], Floats]
@@ -84,7 +85,7 @@ class Elimination:
             each = _with_one(b) @ table.rest.reshape(-1, m + 1).T
             return (weights[rows, None] @ each.reshape(len(b), len(table.g), -1))[:, 0]
 
-        inside = Reduced(w, scaled @ table.g, others)
+        inside = Reduced(sigma2, w, scaled @ table.g, others)
         if not (outside := np.isnan(weights[:, -1])).any():
             return inside
         return _merged(inside, self._directly(sigma2[outside], alpha[outside]), outside)
@@ -92,6 +93,7 @@ class Elimination:
     def _directly(self, sigma2: Floats, alpha: Floats) -> Reduced:
         w, g, rest = self._eliminate(alpha)
         return Reduced(
+            sigma2,
             w / sigma2[:, None, None],
             g / sigma2[:, None],
             lambda b, rows: (rest[rows] @ _with_one(b)[..., None])[..., 0],

@@ -7,6 +7,8 @@ from pgest.numerics.linalg import solve_each
 from pgest.numerics.penalties import Groups
 
 SUPPORT_STEPS = 10
+CHANGES_PER_COEFFICIENT = 4
+DAMPING = 1e-12
 
 
 def solve_lasso(
@@ -58,14 +60,53 @@ def solve_warm(
     """One problem of `solve_lasso`, (p, p) and (p,), whose equations must hold within `slack` (p,).
 
     A start near the solution nearly has its support, where a few Newton steps finish the work.
-    Sweeps are made only until that is so. None if it never is.
+    If they do not, single coefficients change the support one at a time, and groups are swept until
+    they do. None if nothing settles.
     """
     x = start
     for sweeps in 2 ** np.arange(12):
         if (found := _on_support(matrix, target, thresholds, x, groups, slack)) is not None:
             return found
-        b, t = target[None, None], thresholds[None, None]
-        x = solve_lasso(matrix[None], b, t, x[None, None], groups, 0, int(sweeps))[0][0, 0]
+        if len(groups.starts) == len(x):
+            return _one_at_a_time(matrix, target, thresholds, x, slack)
+        # A group that is at zero, and is content there, needs no visit.
+        on = (groups.size(x) > 0) | (groups.size(target - matrix @ x) >= thresholds)
+        b, t, own = target[None, None, on], thresholds[None, None, on], Groups(groups.labels[on])
+        x = x.copy()
+        x[on] = solve_lasso(matrix[on][None, :, on], b, t, x[None, None, on], own, 0, int(sweeps))[
+            0
+        ]
+    return None
+
+
+def _one_at_a_time(
+    matrix: Floats, target: Floats, t: Floats, start: Floats, slack: Floats
+) -> Floats | None:
+    """The active-set method (Osborne, Presnell and Turlach, 2000), for a symmetric A.
+
+    A Newton step on the support stops where a coefficient reaches zero. Once the support is solved,
+    the coefficient that pulls hardest enters. Every step lowers the objective. A slight damping
+    gives a singular support a direction, and does not move the solution.
+    """
+    x, signs = start.copy(), np.sign(start)
+    damping = DAMPING * np.diag(matrix).max() * np.eye(len(x))
+    for _ in range(CHANGES_PER_COEFFICIENT * len(x)):
+        score, on = target - matrix @ x, (signs != 0) | (t == 0)
+        if (np.abs(score - t * signs) <= slack)[on].all():
+            excess = np.where(on, 0, np.abs(score) - t - slack)
+            if excess[entering := excess.argmax()] <= 0:
+                return x
+            signs[entering], on[entering] = np.sign(score[entering]), True
+        step, among = np.zeros(len(x)), (matrix + damping)[on][None, :, on]
+        step[on] = solve_each(among, (score - t * signs)[None, on, None])[0, :, 0]
+        if not np.isfinite(step).all():
+            break
+        shares = np.divide(
+            -x, step, out=np.full(len(x), np.inf), where=(step * signs < 0) & (t > 0)
+        )
+        x += min(shares.min(), 1) * step
+        if shares.min() <= 1:
+            x[shares.argmin()] = signs[shares.argmin()] = 0
     return None
 
 

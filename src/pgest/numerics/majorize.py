@@ -28,8 +28,11 @@ STEPS_PER_ROUND = 4
 # Looking ahead removes the slow tail near zero, but can cycle where plain steps would not.
 LOOK_AHEAD_ROUNDS = range(8, 40)
 MAX_ROUNDS = 1000
+# With more terms than rows, a small λ lets σ² fall, which weakens the penalty, until the fit is
+# exact and the steps are rounding noise. This share of the first σ² marks that.
+NO_RESIDUAL = 1e-8
 # With this many candidates, one whose ridge dwarfs its row of W is left out of the linear system.
-MANY = 50
+MANY = 100
 DWARFS, DWARFS_IN_TRACE = 10, 1000
 
 
@@ -42,6 +45,7 @@ class Iterates(NamedTuple):
     ridge: Floats  # (L, m), E of the last step
     df: Floats  # (L,), trace((W + E)⁻¹W)
     converged: Bools  # (L,)
+    saturated: Bools  # (L,), where the steps were given up, as they had left no residual
 
 
 @dataclass(frozen=True)
@@ -93,11 +97,12 @@ class PenalizedEquations:
         cleaned, ridge = theta.copy(), np.zeros((count, m))
         df, converged = np.full(count, np.nan), np.zeros(count, dtype=bool)
         tolerance = TOLERANCE * np.where(np.arange(len(self.start)) < m, 1, self.unit)
-        live = np.arange(count)
+        live, saturated = np.arange(count), np.zeros(count, dtype=bool)
         for round_ in range(MAX_ROUNDS):
             lam = lambdas[live, None] * self.factors
             old = theta[live]
-            w, g, others = self.elimination.at(old)
+            sigma2, w, g, others = self.elimination.at(old)
+            saturated[live] = is_exact = sigma2 < NO_RESIDUAL * self.unit**2
             b, step = old[:, :m], _Step(w, g)
             for _ in range(1 if round_ < LITERAL_ROUNDS else STEPS_PER_ROUND):
                 before = b
@@ -107,19 +112,19 @@ class PenalizedEquations:
                     break
             new = np.concatenate([b, others(b, np.ones(len(b), dtype=bool))], axis=1)
             theta[live] = new
-            done = (np.abs(new - old) <= tolerance + 1e-10 * np.abs(new)).all(axis=1)
+            done = (np.abs(new - old) <= tolerance + 1e-10 * np.abs(new)).all(axis=1) & ~is_exact
             if done.any():
                 finished = live[done]
                 kept = b[done] * self._selected(b[done], lambdas[finished])
                 cleaned[finished, :m], cleaned[finished, m:] = kept, others(kept, done)
                 ridge[finished], converged[finished] = e[done], True
                 df[finished] = len(self.start) - m + _trace(w[done], e[done])
-            live = live[~done & np.isfinite(new).all(axis=1)]
+            live = live[~done & ~is_exact & np.isfinite(new).all(axis=1)]
             if not len(live):
                 break
         theta[~converged] = cleaned[~converged] = np.nan
         selected = self._selected(theta[:, :m], lambdas)
-        return Iterates(theta, cleaned, selected, ridge, df, converged)
+        return Iterates(theta, cleaned, selected, ridge, df, converged, saturated)
 
     def _selected(self, b: Floats, lambdas: Floats) -> Bools:
         return np.asarray((self.groups.size(b) > SELECTED_ABOVE) | (lambdas == 0)[:, None])

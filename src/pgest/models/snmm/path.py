@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgest.arrays import Floats, Ints
+from pgest.arrays import Bools, Floats, Ints
 from pgest.engine.selection import Path, make_grid
 from pgest.errors import EstimationError
 from pgest.models.snmm.products import CrossProducts, solve_among
@@ -26,6 +26,7 @@ class SnmmPath(Path):
     trace: Floats  # (L,), of (W + E)⁻¹W
     ridge: Floats  # (L, m), E in the penalty's coordinates
     dropped: Floats  # (L, k), what setting the dropped modifiers to 0 took out of ψ
+    saturated: Bools  # (L,), where there is no fit because it would have left no residual
 
     @property
     def df(self) -> Floats:
@@ -138,7 +139,9 @@ class GramSolver:
             theta = np.where(active, iterate, 0 * iterate)
             theta[:, 0] += dropped @ self.setup.problem.designs["modifiers"].to_raw()[0]
         loss = products.loss(iterate)
-        return SnmmPath(grid, theta + 0.0, active, loss, fits.df, fits.ridge, dropped)
+        return SnmmPath(
+            grid, theta + 0.0, active, loss, fits.df, fits.ridge, dropped, fits.saturated
+        )
 
 
 def _unit_free_scaling(setup: Setup, candidates: Ints, groups: Groups) -> Floats:

@@ -148,7 +148,7 @@ def _keep_everything(setup: Setup) -> SnmmSolution:
     theta = setup.refit(active[0])[None]
     none = np.empty((1, 0))
     df = 1.0 * active.sum(axis=1)
-    path = SnmmPath(np.zeros(1), theta, active, setup.products.loss(theta), df, none, none)
+    path = SnmmPath(np.zeros(1), theta, active, setup.products.loss(theta), df, none, none, df == 0)
     selection = Selection(path, Choice("dric", dric(setup, path), 0), {})
     system, mean_row = setup.system(theta[0], active[0]), setup.products.mean_row
     return SnmmSolution(setup.problem, setup.nuisance, system, selection, mean_row, setup, None)
@@ -163,16 +163,16 @@ def _eligible(setup: Setup, path: SnmmPath) -> Bools:
             f"The fit did not converge at any λ.{why}",
             SIMPLER_CORRELATION if why else "Use larger values of lambda, or fewer modifiers.",
         )
-    converged = path.usable(why)
+    converged = path.usable(why, path.saturated)
     # A blip with nearly as many terms as an arm has rows fits noise, which the loss would reward.
     rows = min(setup.problem.summary.treatment.counts)
     size = path.active[:, setup.layout.penalized].sum(axis=1)
-    saturated = converged & (size > rows / 2)
+    saturated = path.saturated | converged & (size > rows / 2)
     if saturated.any():
         warn(
             "saturated-path",
             f"{saturated.sum()} values of λ select more than one modifier for every two rows of "
-            "the smaller arm, and were left out of the selection.",
+            "the smaller arm, or fit the outcome exactly. They were left out of the selection.",
         )
     return converged & ~saturated
 

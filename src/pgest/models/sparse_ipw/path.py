@@ -45,7 +45,7 @@ class Point(NamedTuple):
 def penalized_path(
     problem: Problem[SparseIpwSpec], data: ArmData, coordinates: Coordinates
 ) -> tuple[Floats, Iterator[Point | None]]:
-    """The grid (L,), and each fit in turn: None where it has not converged."""
+    """The grid (L,), and each fit in turn: None where it has not converged. They may end early."""
     spec, differs = problem.spec, coordinates.differs
     terms = candidate_terms(problem)
     if spec.penalty == "none":
@@ -125,8 +125,23 @@ class ArmSolver:
         if not likelihood.factors.any():
             return np.zeros(1), iter([self._point(0.0, null)])
         lambdas = make_grid(problem.spec, partial(likelihood.largest_lambda, null))
-        fits = zip(lambdas.tolist(), likelihood.path(lambdas, null), strict=True)
-        return lambdas, (found and self._point(lam, found) for lam, found in fits)
+        return lambdas, self._points(lambdas, null)
+
+    def _points(self, lambdas: Floats, null: Maximum) -> Iterator[Point | None]:
+        """A model that uses over half of what the subjects have left fits noise, which the criteria
+        would reward. The path ends before the first such.
+        """
+        most = (self.data.sample.n_subjects + int((self.likelihood.factors == 0).sum())) / 2
+        fits = zip(lambdas.tolist(), self.likelihood.path(lambdas, null), strict=True)
+        for done, (lam, found) in enumerate(fits):
+            if done and found and np.count_nonzero(found.beta) > most:
+                warn(
+                    "saturated-path",
+                    f"From λ = {lam:.3g} down, there is more than one term for every two subjects. "
+                    f"Those {len(lambdas) - done} values were left out of the selection.",
+                )
+                return
+            yield found and self._point(lam, found)
 
     def null(self, problem: Problem[SparseIpwSpec]) -> Maximum:
         """The fit without any penalized term."""

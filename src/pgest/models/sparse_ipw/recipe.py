@@ -171,7 +171,9 @@ def _select(criteria: Criteria, coordinates: Coordinates) -> Selection:
     theta = np.full((len(lambdas), len(coordinates.arms) * len(data.census.gram)), np.nan)
     path = Path(lambdas, theta, np.zeros(theta.shape, dtype=bool))
     parts = {name: np.full((len(lambdas), 2), np.nan) for name in CRITERIA[spec.used_estimator]}
+    reached = np.zeros(len(lambdas), dtype=bool)
     for j, point in enumerate(points):
+        reached[j] = True
         if point is not None:
             path.theta[j] = point.basis.effects(point.psi) + 0.0
             path.active[j] = point.active
@@ -179,7 +181,9 @@ def _select(criteria: Criteria, coordinates: Coordinates) -> Selection:
                 parts[name][j] = fit_and_charge
     columns = {name: part.sum(axis=1) for name, part in parts.items()}
     columns |= {f"{name}_penalty": part[:, 1] for name, part in parts.items()}
-    choice = Choice.lowest(spec.used_criterion, columns[spec.used_criterion], path.usable())
+    choice = Choice.lowest(
+        spec.used_criterion, columns[spec.used_criterion], path.usable("", ~reached)
+    )
     slopes = coordinates.candidates(problem)
     if spec.used_penalize == "arms":
         slopes = np.tile(candidate_terms(problem) >= 0, len(coordinates.arms))
