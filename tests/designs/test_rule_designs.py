@@ -53,7 +53,7 @@ def test_follow_up_that_depends_on_treatment_does_not_make_an_effect():
     fitted = fit(COUNTS, frame)
     assert near(table(fitted).loc["a"], 0)
     assert fitted.summary["state"]["exposure_weights"] == "equal"
-    assert "subjects' own rates" in next(iter(fitted.summary["tables"]))
+    assert "subjects' own rates" in " ".join(fitted.summary["notes"])
     mean_rate = 1 + (np.e - 1) * 0.3173
     assert all(near(values(fitted).loc[p], mean_rate, "value") for p in ("treat all", "treat none"))
     by_time = fit(COUNTS | SHORT, frame, exposure_weights="time")
@@ -80,7 +80,7 @@ def test_the_value_is_events_over_person_time_when_the_event_ends_follow_up():
     # A rate from d events has a standard error of rate/√d.
     events = 4000 * (1 - np.exp(-0.4))
     assert found.std_error["treat none"] == pytest.approx(0.2 / np.sqrt(events), rel=0.1)
-    assert "events over person-time" in next(iter(fitted.summary["tables"]))
+    assert "events over person-time" in " ".join(fitted.summary["notes"])
     assert not warned(fitted, "differs by arm")
 
 

@@ -141,7 +141,8 @@ def test_tuning_weighs_each_term_by_its_own_spread():
 def test_tuning_stops_two_steps_past_the_best_or_at_a_failure_and_ties_go_down(sizes, best):
     def solver(gammas, terms, thresholds, exact):
         """With Γ = I, the held-out loss grows with the size of w."""
-        for size in sizes[: len(thresholds)]:
+        for multiplier in thresholds[:, 0]:
+            size = sizes[round(np.log2(0.64 / multiplier))]
             yield np.broadcast_to(size * (1 - np.eye(2)), gammas.shape)
 
     rows, multiplier = sparse_rows(np.array([np.eye(2) / 5] * 5), solver, np.zeros(2, dtype=bool))

@@ -152,7 +152,7 @@ def test_a_format_of_the_users_suggests_categories(tmp_path):
 def test_a_level_that_is_nearly_another_is_named(tmp_path, level, is_doubted):
     path = written(tmp_path, FRAME.assign(site=FRAME.site.mask(FRAME.index == 4, level)))
     assert (
-        bool(said(fit(SPEC, path, modifiers=["x"]), "a rare level that is nearly 'north'"))
+        bool(said(fit(SPEC, path, modifiers=["x"]), f"'{level}', which is rare and nearly 'north'"))
         == is_doubted
     )
 

@@ -21,7 +21,6 @@ HELPER_BYTES = 60_000_000  # the small processes that keep track of workers
 SLIGHT_BYTES = 100_000_000
 
 BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
-BLOCK_PAIRS = 16_500
 BLOCK_BYTES = 400_000_000  # with no limit
 LEAST_BLOCK_ROWS = 100
 KEPT_BYTES = 2_000_000_000  # with no limit, for the encoded rows of a small sample
@@ -33,30 +32,21 @@ class Workload(NamedTuple):
     """What a model's passes hold.
 
     `width` is the number of values in a row's equations, the nuisance models' included. `order` is
-    that of its largest matrices, and a pass may sum `stacks` more of those than is usual. A model
-    of pairs joins each row to at most `reach` later ones, and its `width` is then a pair's.
+    that of its largest matrices, and a pass may sum `stacks` more of those than is usual.
     """
 
     width: int
     order: int
     stacks: int = 0
-    reach: int = 0
 
     @property
-    def unit_bytes(self) -> int:
-        """What a row or a pair takes while its block is worked on."""
+    def row_bytes(self) -> int:
+        """What a row takes while its block is worked on."""
         return 8 * ROW_COPIES * self.width
-
-    def units(self, rows: int) -> int:
-        """The rows, or the pairs, of a subject with so many `rows`. It also takes an array."""
-        if not self.reach:
-            return rows
-        beyond = (rows > self.reach) * (rows - self.reach)
-        return rows + (rows * (rows - 1) - beyond * (beyond - 1)) // 2
 
 
 class Pace(NamedTuple):
-    """How a pass runs: the rows or pairs in a block, and the most jobs at once.
+    """How a pass runs: the rows in a block, and the most jobs at once.
 
     `room` is the bytes that are left for the blocks of all the jobs.
     """
@@ -102,18 +92,23 @@ class Budget:
             )
         return budget, on_disk
 
+    @property
+    def binds(self) -> bool:
+        """Whether there is a limit that can be kept."""
+        return self.limit is not None and self.limit >= PROGRAM_BYTES
+
     def pace(self, work: Workload) -> Pace:
         """The largest blocks and the most jobs that fit. It is an error if none do."""
-        unit = work.unit_bytes
-        usual = min(BLOCK_PAIRS if work.reach else BLOCK_ROWS, max(BLOCK_BYTES // unit, 1))
+        unit = work.row_bytes
+        usual = min(BLOCK_ROWS, max(BLOCK_BYTES // unit, 1))
         if self.limit is None:
             return Pace(usual, None, KEPT_BYTES)
         fixed, job = self.held + self._matrices(work), self._job(work)
         why = f"The model has about {work.order:,} parameters"
-        if unit * work.units(self.longest) > self._matrices(work):
+        if unit * self.longest > self._matrices(work):
             why = f"One subject has {self.longest:,} rows"
         self.require(fixed + self._least_job(work), why, " Or use fewer terms.")
-        room = self.limit - fixed if self.limit >= PROGRAM_BYTES else SLIGHT_BYTES
+        room = self.limit - fixed if self.binds else SLIGHT_BYTES
         jobs = int(min(max(room // (job + unit * usual // 8), 1), local_jobs()))
         block = min(max((room // jobs - job) // unit, LEAST_BLOCK_ROWS), usual)
         return Pace(int(block), jobs, max(room - jobs * job, 0))
@@ -122,7 +117,7 @@ class Budget:
         """Refuse a limit below the `needed` bytes, with the figure that would do."""
         assert self.limit is not None
         needed = max(needed, self.reading)
-        is_slight = self.limit < PROGRAM_BYTES and needed < PROGRAM_BYTES + SLIGHT_BYTES
+        is_slight = not self.binds and needed < PROGRAM_BYTES + SLIGHT_BYTES
         if needed > self.limit and not is_slight:
             raise InputError(
                 f"This run needs {_megabytes(needed)} of memory, and the limit is "
@@ -148,10 +143,10 @@ class Budget:
     def _job(self, work: Workload) -> int:
         """Beside its block, which ends with a whole subject and so can pass its size by one."""
         sums = 8 * work.order**2 * (MATRICES_PER_JOB + 3 * work.stacks)
-        return sums + work.unit_bytes * work.units(self.longest)
+        return sums + work.row_bytes * self.longest
 
     def _least_job(self, work: Workload) -> int:
-        return self._job(work) + work.unit_bytes * LEAST_BLOCK_ROWS
+        return self._job(work) + work.row_bytes * LEAST_BLOCK_ROWS
 
 
 def _megabytes(size: float) -> str:

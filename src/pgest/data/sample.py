@@ -197,10 +197,10 @@ class Sample:
 
     def _split(self, chunk: Chunk, pace: Pace | None = None) -> Iterator[Block]:
         """A chunk is loaded a block at a time."""
-        units = self.work.units(np.diff(chunk.starts))  # type: ignore[arg-type]
+        sizes = np.diff(chunk.starts)
         copies = None if self.counts is None else self.counts[chunk.subjects]
         taken = np.minimum(copies, 1) if copies is not None and self.counts_as_weights else copies
-        before = np.append(0, np.cumsum(units if taken is None else units * taken))
+        before = np.append(0, np.cumsum(sizes if taken is None else sizes * taken))
         n_blocks = max(round(before[-1] / (pace or self.pace).block + 0.25), 1)  # of equal size
         for first, stop in pairwise(cut_points(before, before[-1] // n_blocks + 1).tolist()):
             panel = chunk.between(first, stop)

@@ -55,7 +55,7 @@ def _placed(problem: Problem) -> tuple[Problem, AbstractContextManager[None] | N
     the draws are made here in turn, with threads for their passes.
     """
     sample = problem.sample
-    if sample.budget.limit is None or has_cluster():
+    if not sample.budget.binds or has_cluster():
         return problem, nullcontext()
     for jobs in range(local_jobs(), 1, -1):
         if budget := sample.budget.for_each_of(jobs, sample.work):

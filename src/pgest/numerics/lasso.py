@@ -72,10 +72,8 @@ def solve_warm(
         # A group that is at zero, and is content there, needs no visit.
         on = (groups.size(x) > 0) | (groups.size(target - matrix @ x) >= thresholds)
         b, t, own = target[None, None, on], thresholds[None, None, on], Groups(groups.labels[on])
-        x = x.copy()
-        x[on] = solve_lasso(matrix[on][None, :, on], b, t, x[None, None, on], own, 0, int(sweeps))[
-            0
-        ]
+        among, x = matrix[on][None, :, on], x.copy()
+        x[on] = solve_lasso(among, b, t, x[None, None, on], own, 0, int(sweeps))[0][0, 0]
     return None
 
 

@@ -1,5 +1,6 @@
 """The equations on pairs of a subject's rows: a start m, while untreated, and a later outcome k."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data import Block
+from pgest.models.initiation.pairs import Part, parts
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.linalg import side_by_side
 from pgest.numerics.sandwich import NuisanceTerms, RowEquations
@@ -20,11 +22,11 @@ def unbiased_equation(pairs: "Pairs", theta: Floats) -> tuple[Floats, Floats]:
 
     H(k) = y_k − (k − T)₊·B_T′ψ is the outcome without the subject's own start T, for the modifiers
     B, and q = (k − m)·B_m. When doubly robust, a regression on the history at m is taken off H(k).
-    Gives the instrument (P, p), times the pairs' weights, and the residual (P,).
+    Gives the instrument (P, p) and the residual (P,), on pairs that carry their weights.
     """
     psi, delta = np.split(theta, [pairs.q.shape[1]])
     surprise = (pairs.block.treatment - pairs.nuisance.probability)[pairs.m]
-    instrument = side_by_side((pairs.weights * surprise, pairs.q), (pairs.weights, pairs.history))
+    instrument = side_by_side((surprise, pairs.q), (1.0, pairs.history))
     return instrument, pairs.outcome - pairs.own_blip @ psi - pairs.history @ delta
 
 
@@ -80,66 +82,52 @@ class InitiationEquations:
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         pairs = Pairs(self, block)
         instrument, residual = unbiased_equation(pairs, theta)
-        terms = partial(_nuisance_terms, pairs, instrument, residual)
-        return RowEquations(pairs.starts, instrument, residual, pairs.design, terms)
+        terms = partial(_nuisance_terms, pairs, theta, instrument, residual)
+        return RowEquations(
+            pairs.starts, instrument, residual, pairs.design, terms, lambda: pairs.spread
+        )
 
     def products(self, block: Block) -> tuple[Floats, Floats, Floats]:
-        """D′X (p, p), D′y (p,), and X′X (p, p) over the pairs that count."""
+        """D′X (p, p), D′y (p,) and X′X (p, p)."""
         pairs = Pairs(self, block)
         x = pairs.design()
         d, y = unbiased_equation(pairs, np.zeros(x.shape[1]))
-        used = x * (pairs.weights > 0)[:, None]
-        return d.T @ x, y @ d, used.T @ used
+        return d.T @ x, y @ d, x.T @ x
 
 
 class Pairs:
-    """The P pairs of a block. Each subject also has one of weight 0, so that none is empty."""
+    """A block's pairs, condensed by `pairs.py` to P rows. Every subject has some, perhaps of 0.
+
+    `m` (P,) is each one's start. `powers` (j, P) are the condensed 1, d and any d², and `outcome`
+    (P,) and `own_blip` (P, k) are the condensed y_k and (k − T)₊·B_T. `spread` (P,) is the root of
+    a start's typical weight, by which its residuals vary more than others'.
+    """
 
     def __init__(self, equations: InitiationEquations, block: Block) -> None:
         self.equations, self.block = equations, block
         self.nuisance = equations.nuisance.at(block)
-        first = np.zeros(len(block.outcome), dtype=np.int64)
-        first[block.starts[:-1]] = 1
-        counts = equations.reach(block) * (starts_treatment(block)[1] > 0) + first
-        edges = np.append(0, np.cumsum(counts))
-        self.starts: Ints = edges[block.starts]
-        self.m = np.repeat(np.arange(len(counts)), counts)
-        self.k = self.m + positions(edges) + 1 - first[self.m]
-        times = equations.times(block)
-        self.duration = times[self.k] - times[self.m]
-        self.outcome = np.nan_to_num(block.outcome)[self.k]
+        is_chance = starts_treatment(block)[1] > 0
+        self._rows = np.flatnonzero(is_chance | (positions(block.starts) == 0))
+        self._reach = (equations.reach(block) * is_chance)[self._rows]
+        self._j = j = 2 + equations.curved
+        self.m = np.repeat(self._rows, j)
+        self.starts: Ints = j * np.searchsorted(self._rows, block.starts)
+        start, duration = equations.treated_for(block)
+        blip = self._blip(start, np.stack([duration**power for power in range(j)]))
+        self.later = np.vstack([np.nan_to_num(block.outcome), blip.T])  # (1 + k, N)
+        condensed, typical = zip(*map(self._condense, self.parts()), strict=True)
+        values = np.hstack(condensed)
+        self.powers, self.outcome, self.own_blip = values[:j], values[j], values[j + 1 :].T
+        self.spread = np.repeat(np.sqrt(np.concatenate(typical)), j)
 
-    @cached_property
-    def weights(self) -> Floats:
-        """(P,): the sampling weight, over the probability of staying from m to k."""
-        seen = np.isfinite(self.block.outcome)[self.k] & (self.k > self.m)
-        weights = self.block.weights[self.m] * seen
-        if not self.nuisance.censoring:
-            return weights
-        return weights * np.exp(-self.between(np.log(self.nuisance.staying)))
+    def parts(self) -> Iterator[Part]:
+        times = self.equations.times(self.block)
+        return parts(self._rows, self._reach, times, self._weigh, self._j)
 
     @cached_property
     def q(self) -> Floats:
-        """(k − m)·B_m, with a row for each pair."""
-        return self._blip(self.m, self.duration)
-
-    @cached_property
-    def own_blip(self) -> Floats:
-        """(k − T)₊·B_T, likewise."""
-        return take_rows(self._blip(*self.equations.treated_for(self.block)), self.k)
-
-    def design(self) -> Floats:
-        """X (P, p), such that the residual is y − Xθ."""
-        return side_by_side((1.0, self.own_blip), (1.0, self.history))
-
-    def between(self, values: Floats) -> Floats:
-        """(N, ...) to (P, ...): the sum over the rows from m up to the one before k."""
-        before = running_sums(values, self.block.starts) - values
-        return before[self.k] - before[self.m]
-
-    def _blip(self, start: Ints, duration: Floats) -> Floats:
-        blip = take_rows(self.block.matrix("modifiers"), start) * duration[:, None]
-        return np.column_stack([blip, duration**2]) if self.equations.curved else blip
+        """(k − m)·B_m, (P, k)."""
+        return self._blip(self.m, self.powers)
 
     @cached_property
     def history(self) -> Floats:
@@ -147,18 +135,66 @@ class Pairs:
         if not (used := self.equations.history).any():
             return np.empty((len(self.m), 0))
         h = take_rows(self.block.matrix("covariates"), self.m)
-        both = side_by_side((1.0, h), (self.duration, h))
+        both = side_by_side((self.powers[0], h), (self.powers[1], h))
         return both if used.all() else both[:, used]
 
+    def design(self) -> Floats:
+        """X (P, p), such that the residual is y − Xθ."""
+        return side_by_side((1.0, self.own_blip), (1.0, self.history))
 
-def _nuisance_terms(pairs: Pairs, instrument: Floats, residual: Floats) -> NuisanceTerms:
-    rows, p = pairs.nuisance, instrument.shape[1]
+    def _condense(self, part: Part) -> tuple[Floats, Floats]:
+        powers = [part.duration**power for power in range(self._j)]
+        pulls = part.weights * part.duration**2  # a pair's part in the blip's equations
+        total, squares = np.add.reduceat([pulls, pulls * part.weights], part.firsts, axis=1)
+        values = np.vstack([*powers, self.later.take(part.k, axis=1)])
+        return part.condense(values), squares / np.where(total > 0, total, 1)
+
+    def _weigh(self, m: Ints, k: Ints) -> Floats:
+        """The sampling weight, over the probability of staying from m to k."""
+        weights = self.block.weights[m] * np.isfinite(self.block.outcome[k])
+        if not self.nuisance.censoring:
+            return weights
+        return weights * np.exp(self._log_staying[m] - self._log_staying[k])
+
+    @cached_property
+    def _log_staying(self) -> Floats:
+        return _before(np.log(self.nuisance.staying), self.block)
+
+    def _blip(self, start: Ints, powers: Floats) -> Floats:
+        blip = take_rows(self.block.matrix("modifiers"), start) * powers[1][:, None]
+        return np.column_stack([blip, powers[2]]) if self.equations.curved else blip
+
+
+def _before(values: Floats, block: Block) -> Floats:
+    """(N, ...): the sum over the subject's earlier rows."""
+    return running_sums(values, block.starts) - values
+
+
+def _nuisance_terms(
+    pairs: Pairs, theta: Floats, instrument: Floats, residual: Floats
+) -> NuisanceTerms:
+    rows, p = pairs.nuisance, len(theta)
     propensity = censoring = None
     if fitted := rows.propensity:
-        slope = (rows.probability * (rows.probability - 1))[pairs.m] * pairs.weights * residual
-        by_start = [np.bincount(pairs.m, q * slope, len(fitted.x)) for q in pairs.q.T]
+        slope = (rows.probability * (rows.probability - 1))[pairs.m] * residual
         propensity = np.zeros((p, fitted.x.shape[1]))
-        propensity[: len(by_start)] = np.array(by_start) @ fitted.x
+        propensity[: pairs.q.shape[1]] = (pairs.q.T * slope) @ fitted.x[pairs.m]
     if rows.censoring:
-        censoring = (instrument.T * residual) @ pairs.between(rows.censoring_slopes())
+        censoring = instrument.T @ _censoring_slopes(pairs, theta).T
     return rows.join(propensity, censoring, p)
+
+
+def _censoring_slopes(pairs: Pairs, theta: Floats) -> Floats:
+    """(q, P): the condensed residual times the derivative of its log weight in the dropout's β."""
+    k, history = pairs.q.shape[1], pairs.equations.history
+    delta = np.zeros(len(history))
+    delta[history] = theta[k:]
+    level, trend = delta.reshape(2, -1) @ pairs.block.matrix("covariates").T
+    unblipped = np.append(1, -theta[:k]) @ pairs.later
+    slopes = _before(pairs.nuisance.censoring_slopes(), pairs.block).T
+
+    def of_part(part: Part) -> Floats:
+        residual = unblipped[part.k] - level[part.m] - trend[part.m] * part.duration
+        return part.condense((slopes[:, part.k] - slopes[:, part.m]) * residual)
+
+    return np.hstack([of_part(part) for part in pairs.parts()])

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pgest import limits
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem
 from pgest.data.budget import Workload
 from pgest.data.ids import FEWEST_SUBJECTS
-from pgest.engine.recipe import MOST_ADDED_COLUMNS, Checks, Estimate, Recipe, Solution
+from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
 from pgest.engine.system import System
@@ -41,7 +40,6 @@ from pgest.terms.syntax import Node, parse, show
 
 REMEDY = "Lower degree, or remove such terms from modifiers and covariates."
 BEYOND = 1.1  # times the longest treatment that was seen
-PAIR_VECTORS = 2  # its rows, duration, outcome and weight, as columns that are held five times
 SHOWN_STARTS = 5
 START_UNITS = 10  # at the least, in the span of the chances to start
 NEAREST_ROWS = 50  # at the least, over which the other modifiers are averaged
@@ -58,16 +56,10 @@ class Initiation(Recipe[InitiationSpec, InitiationSolution]):
     compares_variances = True
 
     def workload(self, problem: Problem[InitiationSpec]) -> Workload:
-        """A pair has the blip's columns, the regression's two sets, and any of dropout."""
-        spec, usual = problem.spec, super().workload(problem)
-        widths = {name: len(design.columns) for name, design in problem.designs.items()}
-        p = widths["modifiers"] + 1 + 2 * widths["covariates"]
-        reach = problem.sample.budget.longest
-        if spec.horizon:
-            times = _equations(problem, Nuisance(None, None))
-            reach = max(problem.sample.total(lambda block: [int(times.reach(block).max())]))
-        dropout = widths["censoring"] + MOST_ADDED_COLUMNS if spec.censoring else 0
-        return Workload(p + dropout + PAIR_VECTORS, max(p, usual.order), reach=max(reach, 1))
+        """Each start has up to three rows, of the blip's columns and the regression's two sets."""
+        usual, designs = super().workload(problem), problem.designs
+        p = len(designs["modifiers"].columns) + 1 + 2 * len(designs["covariates"].columns)
+        return Workload(3 * p + usual.width, max(p, usual.order))
 
     def solve(self, problem: Problem[InitiationSpec], advise: bool) -> InitiationSolution:
         survey = problem.sample.total(partial(_survey, _equations(problem, Nuisance(None, None))))
@@ -207,13 +199,6 @@ def _require_enough(problem: Problem[InitiationSpec], survey: Json, gap: float) 
         raise InputError(
             f"The horizon, {horizon:g}, is shorter than the wait between visits, {gap:g}.",
             "Raise it. It is in the units of time, and does not count visits.",
-        )
-    sample = problem.sample
-    if sample.work.unit_bytes * sample.work.units(sample.budget.longest) > limits.PAIR_BYTES:
-        raise InputError(
-            f"Histories of {sample.budget.longest:,} visits give too many pairs of a start and an "
-            "outcome.",
-            "Set a shorter horizon, or use fewer covariates.",
         )
 
 
