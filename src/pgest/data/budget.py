@@ -15,29 +15,32 @@ from pgest.errors import InputError
 from pgest.runtime.workers import local_jobs
 
 PROGRAM_BYTES = 150_000_000  # Python, with the libraries
+SPLINE_BYTES = 45_000_000  # SciPy's, which are loaded only for them
 READING_BYTES_PER_ROW = 130  # the order of the rows, the mask, and a few whole columns
 FITTING_BYTES_PER_ROW = 40  # the subjects' first rows, folds and resamples
 HELPER_BYTES = 60_000_000  # the small processes that keep track of workers
-SLIGHT_BYTES = 100_000_000
+SLIGHT_BYTES = 150_000_000
 
 BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
 BLOCK_BYTES = 400_000_000  # with no limit
 LEAST_BLOCK_ROWS = 100
 KEPT_BYTES = 2_000_000_000  # with no limit, for the encoded rows of a small sample
 ROW_COPIES = 5  # of a block's rows, while it is worked on
-MATRICES, MATRICES_PER_JOB = 16, 8
+MATRICES, MATRICES_PER_JOB = 16, 7
 
 
 class Workload(NamedTuple):
     """What a model's passes hold.
 
     `width` is the number of values in a row's equations, the nuisance models' included. `order` is
-    that of its largest matrices, and a pass may sum `stacks` more of those than is usual.
+    that of its largest matrices, and a pass may sum `stacks` more of those than is usual. `more`
+    is the bytes of anything else, such as a library that only this model loads.
     """
 
     width: int
     order: int
     stacks: int = 0
+    more: int = 0
 
     @property
     def row_bytes(self) -> int:
@@ -70,15 +73,17 @@ class Budget:
     longest: int = 1
 
     @classmethod
-    def for_reading(cls, limit: int | None, source: Source, columns: int) -> tuple["Budget", bool]:
+    def for_reading(
+        cls, limit: int | None, source: Source, columns: int, splines: bool
+    ) -> tuple["Budget", bool]:
         """The budget, and whether so many `columns` must be kept on disk."""
         if limit is None:
             return cls(), False
         rows, reading, kept = source.footprint(columns)
-        whole = 8 * rows * columns
-        reading += PROGRAM_BYTES + READING_BYTES_PER_ROW * rows
+        whole, program = 8 * rows * columns, PROGRAM_BYTES + SPLINE_BYTES * splines
+        reading += program + READING_BYTES_PER_ROW * rows
         on_disk = reading + 3 * whole > limit  # so that the rows' blocks have room too
-        held = PROGRAM_BYTES + FITTING_BYTES_PER_ROW * rows + kept
+        held = program + FITTING_BYTES_PER_ROW * rows + kept
         budget = cls(limit, held if on_disk else held + whole, reading)
         remedy = (
             "" if source.streamable else " Parquet, which is read a column at a time, needs less."
@@ -138,11 +143,11 @@ class Budget:
         return own if each >= own.held + own._matrices(work) + own._least_job(work) else None
 
     def _matrices(self, work: Workload) -> int:
-        return 8 * work.order**2 * (MATRICES + 3 * work.stacks)
+        return work.more + 8 * work.order**2 * (MATRICES + 2 * work.stacks)
 
     def _job(self, work: Workload) -> int:
         """Beside its block, which ends with a whole subject and so can pass its size by one."""
-        sums = 8 * work.order**2 * (MATRICES_PER_JOB + 3 * work.stacks)
+        sums = 8 * work.order**2 * (MATRICES_PER_JOB + 2 * work.stacks)
         return sums + work.row_bytes * self.longest
 
     def _least_job(self, work: Workload) -> int:

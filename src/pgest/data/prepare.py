@@ -41,7 +41,10 @@ def prepare(
     """Read the columns that the spec names, choose the rows, and learn the designs."""
     plan = make_plan(spec, source)
     n_columns = len(plan.columns) + sum(f.expression.kind != "column" for f in plan.computed)
-    budget, on_disk = Budget.for_reading(memory_limit, source, n_columns)
+    splines = any(
+        f.basis in ("bs", "ns") for terms in plan.lists.values() for t in terms for f in t
+    )
+    budget, on_disk = Budget.for_reading(memory_limit, source, n_columns, splines)
     source.is_sparing = memory_limit is not None
     read = read_plan(plan, source, Store(Scratch(scratch) if on_disk else None))
     _warn_of_times(plan, read)

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, partial
 from itertools import chain, pairwise
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.data.budget import Budget, Pace, Workload
 from pgest.data.panel import Panel, cut_points
+from pgest.data.sums import sum_of
 from pgest.runtime.local import map_here
 from pgest.runtime.workers import has_cluster, local_jobs, map_chunks, use_workers
 from pgest.terms.design import Design
@@ -112,7 +113,7 @@ class Sample:
             return self._sum_here(function, self._split(self.chunks[0]))
         of_chunk = partial(_chunk_total, self._without_rows(), self.pace, function)
         with self.jobs():
-            return _sum(map_chunks(of_chunk, self.chunks))
+            return sum_of(map_chunks(of_chunk, self.chunks))
 
     def rows(self, make: Callable[[Block], R]) -> "Rows[R]":
         """The sample as `make` sees each block, for a solver that passes over it many times."""
@@ -179,9 +180,9 @@ class Sample:
     def _sum_here(self, function: Callable[[R], T], parts: Iterable[R]) -> T:
         """A small sample stays on this machine, and is worth threads only if it is wide."""
         if self.n_rows * self.work.width**2 < WORTH_THREADS:
-            return _sum(map(function, parts))
+            return sum_of(map(function, parts))
         with self.jobs():
-            return _sum(map_here(function, parts))
+            return sum_of(map_here(function, parts))
 
     def jobs(self) -> AbstractContextManager[None]:
         """Inside it, no more jobs run at once than the memory limit has room for."""
@@ -236,7 +237,7 @@ class Rows(Generic[R]):
         if not sample.has_room or has_cluster():
             return sample.total(partial(_in_turn, self.make, function))
         with sample.jobs():
-            return _sum(map_chunks(lambda j: _sum(map(function, self._made(j))), chunks))
+            return sum_of(map_chunks(lambda j: sum_of(map(function, self._made(j))), chunks))
 
     def then(self, function: Callable[[R], T]) -> "Rows[T]":
         """These rows, as `function` sees them."""
@@ -247,23 +248,6 @@ class Rows(Generic[R]):
         if chunk not in self.kept:
             self.kept[chunk] = list(self.of_chunk(chunk))
         return self.kept[chunk]
-
-
-def add(a: Any, b: Any) -> Any:
-    """Add numbers and arrays, tuples by position and dicts by key. Lists are joined."""
-    if a is None or b is None:
-        return b if a is None else a
-    if isinstance(a, dict):
-        return a | {key: add(a.get(key), value) for key, value in b.items()}
-    if isinstance(a, tuple):
-        parts = map(add, a, b)
-        return type(a)(*parts) if hasattr(a, "_fields") else tuple(parts)
-    return a + b
-
-
-def _sum(parts: Iterable[T]) -> T:
-    total: Any = reduce(add, parts, None)
-    return total
 
 
 @cache
@@ -280,4 +264,4 @@ def _in_turn(make: Callable[[Block], R], function: Callable[[R], T], block: Bloc
 
 
 def _chunk_total(sample: Sample, pace: Pace, function: Callable[[Block], T], chunk: Chunk) -> T:
-    return _sum(map(function, sample._split(chunk, pace)))
+    return sum_of(map(function, sample._split(chunk, pace)))

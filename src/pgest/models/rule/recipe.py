@@ -8,6 +8,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
+from pgest.data.budget import Workload
 from pgest.engine import diagnostics
 from pgest.engine.blip import BlipRecipe, shrinkage
 from pgest.engine.population import Augmentation, Predictions, augmented, population_effects
@@ -36,10 +37,17 @@ SOURCE = (
 )
 SCALES = {"gaussian": "differences", "poisson": "log rate ratios", "binomial": "log odds ratios"}
 FEWEST_DIGITS, EXACT_DIGITS = 4, 17
+FOLD_STACKS, SCIPY_BYTES = 3, 15_000_000
 ACCURACY = 1e-3  # of the largest blip, in the rule as it is printed
 
 
 class Rule(BlipRecipe[RuleSpec, RuleSolution]):
+    def workload(self, problem: Problem[RuleSpec]) -> Workload:
+        """A fold's rule is fitted while the whole sample's is held, and A-learning has two rows."""
+        usual = super().workload(problem)
+        rows = 1 + (problem.spec.initial == "a-learning")
+        return Workload(rows * usual.width, usual.order, FOLD_STACKS, SCIPY_BYTES)
+
     def fit_nuisance(self, problem: Problem[RuleSpec]) -> Nuisance:
         return rule_nuisance(problem)
 

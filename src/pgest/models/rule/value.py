@@ -15,7 +15,6 @@ which leaves room for the sum's skewness.
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ import numpy as np
 from pgest.arrays import Columns, Floats
 from pgest.caveats import collected
 from pgest.data import Block, Problem
-from pgest.data.sample import add
+from pgest.data.sums import sum_of
 from pgest.engine.selection import split
 from pgest.errors import EstimationError
 from pgest.models.rule.equation import RuleEquations, RuleRows, weights_at
@@ -70,7 +69,7 @@ def cross_fitted_value(problem: Problem[RuleSpec], origin: float) -> Columns:
     for rest, held in track(split(problem), spec.folds, "Value of the rule"):
         rule = FoldRule.fit(replace(problem, spec=spec, sample=rest), origin)
         parts.append(held.total(rule.score_sums))
-    scores = reduce(add, parts)
+    scores = sum_of(parts)
     values, errors = _estimates(scores)
     values += origin * CONTRASTS.sum(axis=1)
     half = two_sided_quantile(spec.inference.level) * errors

@@ -1,6 +1,5 @@
 """`model: snmm`: penalized G-estimation of a structural nested mean model."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -34,7 +33,7 @@ SOURCE = (
     "G-estimation for effect modifier selection in a structural nested mean model for repeated "
     "outcomes."
 )
-TABLE_STACKS = 6
+USUAL_STACKS, TABLE_STACKS = 3, 10
 
 
 class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
@@ -45,8 +44,8 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
         usual, k = super().workload(problem), len(problem.designs["modifiers"].columns)
         if problem.spec.correlation == "independence" or problem.sample.budget.limit is None:
             return usual  # only a limit makes the count worth its pass
-        table = math.ceil(TABLE_STACKS * k / usual.order)
-        return usual._replace(stacks=count_stacks(problem) + table)
+        table = TABLE_STACKS * k // usual.order
+        return usual._replace(stacks=max(count_stacks(problem) - USUAL_STACKS, 0) + table)
 
     def fit_nuisance(self, problem: Problem[SnmmSpec]) -> Nuisance:
         if problem.sample.n_subjects < 3:

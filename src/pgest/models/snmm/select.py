@@ -1,14 +1,13 @@
 """From the cross-products to the selected model."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.caveats import attempt, warn
 from pgest.data import Problem
-from pgest.data.sample import add
+from pgest.data.sums import sum_of
 from pgest.engine import wald
 from pgest.engine.blip import BlipSolution, modifier_names, shrinkage
 from pgest.engine.selection import Choice, Selection, failed_fold, split
@@ -119,7 +118,7 @@ def _held_out_losses(solver: GramSolver, lambdas: Floats) -> Floats:
     sums = [gather(part, setup.rows_of, correlation) for part in parts]
     total = np.zeros(len(lambdas))
     for fold in track(range(spec.folds), spec.folds, "Cross-validation"):
-        rest = CrossProducts.of(reduce(add, sums[:fold] + sums[fold + 1 :]), correlation, layout.k)
+        rest = CrossProducts.of(sum_of(sums[:fold] + sums[fold + 1 :]), correlation, layout.k)
         try:
             start = find_start(rest, layout.terms, layout.names)
         except EstimationError as error:

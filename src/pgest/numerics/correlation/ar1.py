@@ -31,7 +31,7 @@ class Autoregressive(Correlation):
         return Products(weighting, {0: (moment + moment.T)[None] / 2}, {0: count})
 
     def stacks(self, starts: Ints, steps: Ints) -> dict[Any, int]:
-        return dict.fromkeys(np.unique(_gaps(starts, steps)).tolist(), 2)
+        return dict.fromkeys(np.unique(_gaps(starts, steps)).tolist(), 2) | {0: 1}  # 0: the moment
 
     def coefficients(self, keys: Sequence[int], alpha: Floats) -> Floats:
         phi = alpha ** np.array(keys, dtype=np.int64)
