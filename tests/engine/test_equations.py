@@ -47,7 +47,7 @@ def test_the_cross_products_are_the_efficient_score(correlation, weighting):
         instrument, residual = efficient_score(
             rows, theta, lambda e: system.equations.weigh(rows, e)
         )
-        return residual @ instrument
+        return residual @ instrument.whole
 
     assert_only_a_root(score, system.theta)
     steps = np.eye(len(system.theta))

@@ -23,7 +23,7 @@ SLIGHT_BYTES = 150_000_000
 
 BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
 BLOCK_BYTES = 400_000_000  # with no limit
-LEAST_BLOCK_ROWS = 100
+LEAST_BLOCK_ROWS, LEAST_BLOCK_BYTES = 100, 8_000_000  # smaller blocks would be very slow
 KEPT_BYTES = 2_000_000_000  # with no limit, for the encoded rows of a small sample
 ROW_COPIES = 5  # of a block's rows, while it is worked on
 MATRICES, MATRICES_PER_JOB = 16, 7
@@ -46,6 +46,11 @@ class Workload(NamedTuple):
     def row_bytes(self) -> int:
         """What a row takes while its block is worked on."""
         return 8 * ROW_COPIES * self.width
+
+    @property
+    def least_rows(self) -> int:
+        """Of a block."""
+        return min(max(LEAST_BLOCK_ROWS, LEAST_BLOCK_BYTES // self.row_bytes), BLOCK_ROWS)
 
 
 class Pace(NamedTuple):
@@ -115,7 +120,7 @@ class Budget:
         self.require(fixed + self._least_job(work), why, " Or use fewer terms.")
         room = self.limit - fixed if self.binds else SLIGHT_BYTES
         jobs = int(min(max(room // (job + unit * usual // 8), 1), local_jobs()))
-        block = min(max((room // jobs - job) // unit, LEAST_BLOCK_ROWS), usual)
+        block = min(max((room // jobs - job) // unit, work.least_rows), usual)
         return Pace(int(block), jobs, max(room - jobs * job, 0))
 
     def require(self, needed: int, why: str, remedy: str) -> None:
@@ -151,7 +156,7 @@ class Budget:
         return sums + work.row_bytes * self.longest
 
     def _least_job(self, work: Workload) -> int:
-        return self._job(work) + work.row_bytes * LEAST_BLOCK_ROWS
+        return self._job(work) + work.row_bytes * work.least_rows
 
 
 def _megabytes(size: float) -> str:

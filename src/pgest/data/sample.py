@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import Generic, Protocol, TypeVar
 
@@ -13,6 +13,7 @@ from pgest.arrays import Floats, Ints
 from pgest.data.budget import Budget, Pace, Workload
 from pgest.data.panel import Panel, cut_points
 from pgest.data.sums import sum_of
+from pgest.runtime.allocator import keep_freed_memory
 from pgest.runtime.local import map_here
 from pgest.runtime.workers import has_cluster, local_jobs, map_chunks, use_workers
 from pgest.terms.design import Design
@@ -106,7 +107,7 @@ class Sample:
     def total(self, function: Callable[[Block], T]) -> T:
         """One pass over the data: the sum (see `add`) of `function` over the blocks, in order."""
         if self.budget.limit is None:
-            _keep_freed_memory()
+            keep_freed_memory()
         if self.keeps_blocks:
             return self._sum_here(function, chain.from_iterable(self._blocks))
         if len(self.chunks) == 1:
@@ -248,15 +249,6 @@ class Rows(Generic[R]):
         if chunk not in self.kept:
             self.kept[chunk] = list(self.of_chunk(chunk))
         return self.kept[chunk]
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Once glibc has freed an array this large, it keeps smaller ones for reuse.
-
-    Otherwise each block's arrays are fresh pages from the system, which cost more than the sums.
-    """
-    np.empty(32_000_000, dtype=np.uint8)
 
 
 def _in_turn(make: Callable[[Block], R], function: Callable[[R], T], block: Block) -> T:

@@ -11,6 +11,7 @@ from pgest.data import Block, Problem
 from pgest.errors import some
 from pgest.nuisance.schedule import Response
 from pgest.nuisance.two_arms import Nuisance
+from pgest.numerics.linalg import row_totals
 from pgest.terms.rounding import DOWN, UP, rough_probability, roughly
 
 BINS = 20
@@ -60,8 +61,8 @@ class WeightSums(NamedTuple):
             np.bincount(cell, minlength=2 * BINS).reshape(2, BINS),
             int(extreme.sum()),
             [(p.min(), p.max(), weights.max())] if len(p) else [],
-            np.dot(arms * base, x),
-            np.dot(arms * weights, x),
+            row_totals(arms * base, x),
+            row_totals(arms * weights, x),
             arms @ weights**2,
             arms @ np.column_stack([stabilised, stabilised**2]),
         )
@@ -138,10 +139,11 @@ def treated_share(problem: Problem) -> float:
 def support_sums(blip: Floats, treatment: Floats, used: Floats) -> Floats:
     """(4, 2, k): the sums of the first four powers of the blip's columns (N, k), by arm."""
     arms = np.stack([1 - treatment, treatment]) * (used > 0)
-    power, sums = blip.copy(order="K"), [np.dot(arms, blip)]
-    for _ in range(3):
+    power = blip * blip
+    sums = [row_totals(arms, blip), row_totals(arms, power)]
+    for _ in range(2):
         power *= blip
-        sums.append(np.dot(arms, power))  # unlike @, it lets other threads run when this small
+        sums.append(row_totals(arms, power))
     return np.stack(sums)
 
 

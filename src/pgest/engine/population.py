@@ -23,8 +23,9 @@ from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, PopulationEf
 from pgest.nuisance.two_arms import NuisanceRows
 from pgest.numerics.distributions import two_sided_p
 from pgest.numerics.glm import logit
-from pgest.numerics.linalg import row_products
+from pgest.numerics.linalg import row_totals, side_by_side
 from pgest.numerics.sandwich import ScoreSums
+from pgest.numerics.scaled import Matrix, ScaledColumns
 from pgest.subjects import subject_sums, to_rows
 
 TREATED_AGAINST_UNTREATED: dict[str, Floats] = {POPULATION_EFFECT: np.array([-1.0, 1.0])}
@@ -57,7 +58,7 @@ class Predictions(NamedTuple):
 
     weights: Floats
     means: Floats
-    slopes: Sequence[Floats]
+    slopes: Sequence[Matrix]
     noise: Floats
     augmentation: Augmentation | None = None
 
@@ -65,10 +66,10 @@ class Predictions(NamedTuple):
 Predict = Callable[[Block, Floats], Predictions]
 
 
-def augmented(rows: Augmentation, means: Floats, slopes: Sequence[Floats]) -> Predictions:
+def augmented(rows: Augmentation, means: Floats, slopes: Sequence[Matrix]) -> Predictions:
     """The predictions of a model that is not weighted to the population, on the rows compared."""
     nuisance, a = rows.nuisance, rows.nuisance.block.treatment
-    omega = np.column_stack([1 - a, a]) * nuisance.inverse_weights[:, None]
+    omega = (np.stack([1 - a, a]) * nuisance.inverse_weights).T
     return Predictions(nuisance.weights * nuisance.compared, means, slopes, omega, rows)
 
 
@@ -158,16 +159,17 @@ def _sums(
     scores, n_arms = rows.scores(pull), found.means.shape[1]
     values, factors = _values(found)
     w = found.weights[:, None]
-    columns = np.asfortranarray(w * np.column_stack([np.ones(len(values)), values]))
-    total = np.concatenate([np.dot(rows.residual, rows.instrument), columns.sum(axis=0)])
+    columns = side_by_side((1.0, w), (found.weights, values))
+    total = np.concatenate([rows.total(), columns.sum(axis=0)])
     slopes = np.empty((factors.shape[1], len(theta)))
-    for arm, slope in enumerate(found.slopes):
-        slopes[arm::n_arms] = (w * factors[:, arm::n_arms]).T @ slope
+    by_arm = [ScaledColumns.of(slope) for slope in found.slopes]
+    for arm, slope in enumerate(by_arm):
+        slopes[arm::n_arms] = slope.total(found.weights * factors[:, arm::n_arms].T)
     terms = rows.nuisance()
     cross = np.vstack([terms.cross, _cross(found, columns, terms.cross)])
     if pull is not None:  # each subject's predictions as if it had been left out of the fit
         moves = to_rows((pull @ scores.T).T, block.starts)
-        shifts = np.column_stack([row_products(slope, moves) for slope in found.slopes])
+        shifts = np.column_stack([slope.row_products(moves) for slope in by_arm])
         columns[:, 1:] -= w * factors * np.tile(shifts, values.shape[1] // n_arms)
     stacked = np.hstack([scores, subject_sums(columns, block.starts)])
     sums = ScoreSums.of(total, stacked, terms._replace(cross=cross), with_nuisance)
@@ -177,11 +179,11 @@ def _sums(
 
 def _values(found: Predictions) -> tuple[Floats, Floats]:
     """What is averaged (N, c), and its derivative in its arm's prediction (N, c)."""
-    ones = np.ones_like(found.means)
+    means, ones = found.means.T, np.ones(found.means.T.shape)  # by arm, which is much the quicker
     if (rows := found.augmentation) is None:
-        return found.means, ones
-    corrected = found.means + found.noise * (rows.outcome[:, None] - found.means)
-    return np.hstack([corrected, found.means]), np.hstack([1 - found.noise, ones])
+        return means.T, ones.T
+    corrected = means + found.noise.T * (rows.outcome - means)
+    return np.vstack([corrected, means]).T, np.vstack([1 - found.noise.T, ones]).T
 
 
 def _cross(found: Predictions, columns: Floats, own: Floats) -> Floats:
@@ -193,7 +195,7 @@ def _cross(found: Predictions, columns: Floats, own: Floats) -> Floats:
         # In the log odds, ω's derivative is −ω·(A − π), and ω multiplies the correction alone.
         correction = columns[:, 1:3] - columns[:, 3:]
         surprise = rows.nuisance.block.treatment - rows.nuisance.probability
-        cross[1:3, : fitted.x.shape[1]] = -(correction.T * surprise) @ fitted.x
+        cross[1:3, : fitted.x.shape[1]] = -row_totals(correction.T * surprise, fitted.x)
     censoring = rows.nuisance.censoring_cross(columns, np.ones(len(columns)))
     if censoring is not None:
         cross[:, -censoring.shape[1] :] = censoring

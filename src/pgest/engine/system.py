@@ -216,10 +216,10 @@ def _score_sums(
     rows = equations(block, theta)
     own = rows.corrected(pull)
     scores, terms = (bread @ own.scores(pull).T).T, own.nuisance()
-    total = bread @ np.dot(rows.residual, rows.instrument)
+    total = bread @ rows.total()
     return ScoreSums.of(total, scores, terms._replace(cross=bread @ terms.cross), with_nuisance)
 
 
 def _linearize(equations: Equations, theta: Floats, block: Block) -> tuple[Floats, Floats]:
     rows = equations(block, theta)
-    return rows.residual @ rows.instrument, rows.jacobian()
+    return rows.total(), rows.jacobian()

@@ -120,10 +120,11 @@ def _variance_sums(
     equations: Equations, theta: Floats, left: Floats, weights: Floats, block: Block
 ) -> tuple[Floats, Floats, Floats]:
     """The working covariance (k, k), and Σ vᵢ and Σ vᵢ², (t,) each."""
-    rows = equations(block, theta)
-    pulls = _pulls(rows, left)
-    shares = subject_sums((weights @ pulls.T).T ** 2, rows.starts)
-    return pulls.T @ pulls, shares.sum(axis=0), (shares**2).sum(axis=0)
+    rows, used = equations(block, theta), left.any(axis=1)  # a dropped term has no pull
+    pulls, working = _pulls(rows, left[used]), np.zeros((len(left), len(left)))
+    working[np.ix_(used, used)] = pulls.T @ pulls
+    shares = subject_sums((weights[:, used] @ pulls.T).T ** 2, rows.starts)
+    return working, shares.sum(axis=0), (shares**2).sum(axis=0)
 
 
 def _leverage_sums(

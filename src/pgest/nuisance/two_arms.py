@@ -10,6 +10,7 @@ from pgest.data import Block, Sample
 from pgest.nuisance.logistic import Logistic, LogisticRows
 from pgest.nuisance.schedule import Cell, Decisions, Response, Schedule
 from pgest.numerics.sandwich import NuisanceTerms
+from pgest.numerics.scaled import Matrix, ScaledColumns
 from pgest.spec.base import Spec
 from pgest.subjects import running_sums
 
@@ -153,20 +154,21 @@ class NuisanceRows:
         """(N,): sampling weights, times availability, times censoring weights."""
         return treated_when_available(self.block)[1] * self.censoring_weights
 
-    def terms(self, instrument: Floats, residual: Floats, cross: Floats | None) -> NuisanceTerms:
+    def terms(self, instrument: Matrix, residual: Floats, cross: Floats | None) -> NuisanceTerms:
         """The nuisance part of equations Σ instrument·residual, whose rows carry `weights`.
 
         Shapes (N, p) and (N,). `cross` (p, q) is their derivative in the propensity model's β,
         or None if that is known.
         """
-        return self.join(cross, self.censoring_cross(instrument, residual), instrument.shape[1])
+        p = ScaledColumns.of(instrument).width
+        return self.join(cross, self.censoring_cross(instrument, residual), p)
 
-    def censoring_cross(self, instrument: Floats, residual: Floats) -> Floats | None:
+    def censoring_cross(self, instrument: Matrix, residual: Floats) -> Floats | None:
         """(p, q): the derivative of such equations in the censoring model's β, if there is one."""
         if not self.censoring:
             return None
         slopes = running_sums(self.censoring_slopes(), self.block.starts) * residual[:, None]
-        return instrument.T @ slopes
+        return ScaledColumns.of(instrument).total(slopes.T).T
 
     def censoring_slopes(self) -> Floats:
         """(N, q): the derivative of −log P(uncensored) in β, which is −(1 − p)·x."""

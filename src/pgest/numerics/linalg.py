@@ -12,6 +12,7 @@ DEPENDENCE = 1e-10
 # Or less than this times Σ w², for its coefficients w on them, since rounding grows with those.
 # They are large after columns as alike as a year and its square.
 ROUNDING = 1e-14
+FEW_ROWS = 4
 
 
 def solve_each(matrices: Floats, right: Floats) -> Floats:
@@ -149,3 +150,13 @@ def block_diagonal(blocks: Sequence[Floats] | Floats) -> Floats:
 def row_products(x: Floats, y: Floats) -> Floats:
     """(N,): the inner product of each row of X (N, p) with the same row of Y."""
     return np.asarray(np.einsum("ij,ij->i", x, y))
+
+
+def row_totals(weights: Floats, x: Floats) -> Floats:
+    """W·X (..., p), for weights (..., N) and X (N, p).
+
+    BLAS does a few rows faster one at a time, and `np.dot` lets other threads run meanwhile.
+    """
+    if weights.ndim == 2 and 0 < len(weights) <= FEW_ROWS:
+        return np.array([np.dot(row, x) for row in np.ascontiguousarray(weights)])
+    return np.asarray(np.dot(weights, x))

@@ -12,7 +12,8 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.numerics.linalg import block_diagonal, inverse, row_products, symmetric_power
-from pgest.subjects import subject_sums, to_rows
+from pgest.numerics.scaled import Matrix, ScaledColumns
+from pgest.subjects import to_rows
 
 FEWER_TERMS = "Use fewer terms, or merge rare categories."
 
@@ -51,13 +52,21 @@ class RowEquations:
     """
 
     starts: Ints  # (n + 1,)
-    instrument: Floats  # (N, p)
+    columns: Matrix  # (N, p), the instrument
     residual: Floats  # (N,)
     gradient: Callable[[], Floats]  # (N, p)
     nuisance: Callable[[], NuisanceTerms]
     spread: Callable[[], Floats] | None = None  # (N,)
     left_out: Callable[[], "RowEquations"] | None = None
     along: Callable[[Floats], Floats] | None = None  # (N, p) to (N,)
+
+    @property
+    def instrument(self) -> Floats:
+        return ScaledColumns.of(self.columns).whole
+
+    def total(self) -> Floats:
+        """Σ U₁ᵢ, (p,)."""
+        return ScaledColumns.of(self.columns).total(self.residual)
 
     def corrected(self, leverage: Floats | None) -> "RowEquations":
         """The equations whose scores a leverage correction starts from."""
@@ -68,12 +77,13 @@ class RowEquations:
 
         That puts back, to first order, what fitting took out of each subject's own residuals.
         """
-        scores = subject_sums(self.instrument * self.residual[:, None], self.starts)
+        instrument = ScaledColumns.of(self.columns)
+        scores = instrument.by_subject(self.residual, self.starts)
         if leverage is None:
             return scores
         moves = to_rows((leverage @ scores.T).T, self.starts)
         own_pull = self.along(moves) if self.along else row_products(self.gradient(), moves)
-        return subject_sums(self.instrument * (self.residual + own_pull)[:, None], self.starts)
+        return instrument.by_subject(self.residual + own_pull, self.starts)
 
     def jacobian(self) -> Floats:
         return self.instrument.T @ self.gradient()

@@ -91,7 +91,7 @@ class RuleEquations:
             slope = _interleave(np.zeros_like(slope), slope)
         return replace(
             equations,
-            instrument=np.where(slope.any(axis=1, keepdims=True), slope, equations.instrument),
+            columns=np.where(slope.any(axis=1, keepdims=True), slope, equations.instrument),
             gradient=lambda: equations.gradient() + slope,
         )
 

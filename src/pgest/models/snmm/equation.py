@@ -15,19 +15,19 @@ from pgest.data import Block
 from pgest.engine.population import Augmentation, Predictions, augmented
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.correlation.base import Correlation
-from pgest.numerics.linalg import row_products, side_by_side
 from pgest.numerics.sandwich import NuisanceTerms, RowEquations
+from pgest.numerics.scaled import ScaledColumns
 
 
 def efficient_score(
     rows: "SnmmRows", theta: Floats, weigh: Callable[[Floats], Floats]
-) -> tuple[Floats, Floats]:
+) -> tuple[ScaledColumns, Floats]:
     """Equations 2 and 3: S(θ) = Σᵢ Dᵢ′Vᵢ⁻¹(yᵢ − Aᵢ·Bᵢψ − Hᵢδ) = 0, with D = [(A − π)·B, H].
 
     Gives D (N, p) times the rows' weights w, and V⁻¹ times the residuals (N,), by `weigh`.
     """
     psi, delta = np.split(theta, [rows.b.shape[1]])
-    instrument = side_by_side((rows.weights * rows.r, rows.b), (rows.weights, rows.h))
+    instrument = ScaledColumns((rows.weights * rows.r, rows.b), (rows.weights, rows.h))
     residual = rows.y - rows.a * (rows.b @ psi) - rows.h @ delta
     return instrument, weigh(residual[:, None])[:, 0]
 
@@ -83,10 +83,10 @@ class SnmmEquations:
     def predictions(self, block: Block, theta: Floats) -> Predictions:
         """The mean outcome without treatment, Hδ, and with it, Bψ + Hδ."""
         rows = self.rows(block)
-        slopes = [side_by_side((arm, rows.b), (1.0, rows.h)) for arm in (0, 1)]
+        slopes = [ScaledColumns((arm, rows.b), (1.0, rows.h)) for arm in (0, 1)]
         psi, delta = np.split(theta, [len(self.blip)])
         untreated = rows.h @ delta
-        means = np.column_stack([untreated, untreated + rows.b @ psi])
+        means = np.stack([untreated, untreated + rows.b @ psi]).T
         return augmented(Augmentation(rows.nuisance, rows.y), means, slopes)
 
     def among(self, kept: Bools) -> "SnmmEquations":
@@ -98,15 +98,13 @@ class SnmmEquations:
         weigh = partial(self.weigh, rows)
         instrument, residual = efficient_score(rows, theta, weigh)
         terms = partial(_nuisance_terms, rows, instrument, residual)
-        x = partial(side_by_side, (rows.a, rows.b), (1.0, rows.h))
+        x = ScaledColumns((rows.a, rows.b), (1.0, rows.h))
 
         def along(moves: Floats) -> Floats:
-            psi, delta = np.split(moves, [rows.b.shape[1]], axis=1)
-            change = rows.a * row_products(rows.b, psi) + row_products(rows.h, delta)
-            return weigh(change[:, None])[:, 0]
+            return weigh(x.row_products(moves)[:, None])[:, 0]
 
         return RowEquations(
-            rows.starts, instrument, residual, lambda: weigh(x()), terms, along=along
+            rows.starts, instrument, residual, lambda: weigh(x.whole), terms, along=along
         )
 
     def weigh(self, rows: SnmmRows, values: Floats) -> Floats:
@@ -114,11 +112,11 @@ class SnmmEquations:
         return self.correlation.weigh(values, rows.starts, rows.steps, self.alpha) / self.sigma2
 
 
-def _nuisance_terms(rows: SnmmRows, instrument: Floats, residual: Floats) -> NuisanceTerms:
+def _nuisance_terms(rows: SnmmRows, instrument: ScaledColumns, residual: Floats) -> NuisanceTerms:
     """The propensity enters through r, and so only the blip's equations."""
     cross = None
     if fitted := rows.nuisance.propensity:
         slope = rows.slope() * rows.weights * residual
-        cross = np.zeros((instrument.shape[1], fitted.x.shape[1]))
+        cross = np.zeros((instrument.width, fitted.x.shape[1]))
         cross[: rows.b.shape[1]] = (rows.b * slope[:, None]).T @ fitted.x
     return rows.nuisance.terms(instrument, residual, cross)
