@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pgest
-from kit import SPEC, fit, panel
+from kit import SPEC, fit, panel, part
 from literal import LiteralFit
 
 pytestmark = pytest.mark.exact
@@ -60,3 +60,13 @@ def test_draws_that_cannot_be_fitted_are_counted_and_over_a_fifth_are_refused(ev
         table = fitted.infer("bootstrap", draws=DRAWS, level=0.5)
     assert table.attrs["failed_draws"] == (~fits).sum()
     assert table.std_error[0] == pytest.approx(np.diff(np.log(risks[fits])).std(ddof=1), rel=1e-5)
+
+
+def test_counts_as_weights_equal_subjects_written_out_again():
+    frame = panel(60, 3, keep=0.8, width=3)
+    frame["id"] = frame.id.rank(method="dense").astype(int) - 1
+    spec = SPEC | {"covariates": ["x1", "x2", "x3"], "correlation": "ar1", "lambda": {"n": 5}}
+    spec |= {"inference": {"methods": []}}
+    draws = np.array([part(fit(spec, one)) for one in resamples(frame, 1)])
+    table = fit(spec, frame).infer("bootstrap", draws=DRAWS, level=0.5)
+    np.testing.assert_allclose(table.std_error, draws.std(axis=0, ddof=1), atol=1e-4)
