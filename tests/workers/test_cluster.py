@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 import sys
 import time
@@ -78,11 +79,13 @@ def test_losing_every_worker_is_an_error_and_not_a_hang(tmp_path, monkeypatch):
 def test_a_killed_scheduler_is_an_error_in_words(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
     with loopback_cluster(tmp_path, n_workers=1) as started, use_workers(scheduler=started.address):
-        running = map_tasks(time.sleep, [0, *[600] * 9])
-        next(running)
-        started.scheduler.kill()
-        started.scheduler.wait()
-        for results in (running, map_chunks(abs, [1])):  # in a pass, and between two
+        scheduler = started.scheduler.pid
+
+        def kill_it(item):
+            os.kill(scheduler, signal.SIGKILL)
+            time.sleep(60)
+
+        for results in (map_tasks(kill_it, [0, 1]), map_chunks(abs, [1])):  # in a pass, and after
             with pytest.raises(InputError, match="was lost"):
                 list(results)
     assert not [record for record in caplog.records if record.exc_info]

@@ -39,6 +39,7 @@ from pgest.nuisance.pooling import fit_with_pooling
 from pgest.nuisance.schedule import Response
 from pgest.numerics.glm import Curvature
 from pgest.numerics.identify import fit_glm, require_rows
+from pgest.numerics.scaled import ScaledColumns
 from pgest.spec.msm import MsmSpec
 
 WHERE = "the marginal structural model"
@@ -228,7 +229,8 @@ def _sums(equations: MsmEquations, theta: Floats, block: Block) -> tuple[Floats,
     """For u = w·(1, m₀, m₁): Σ u (3,), the derivatives of its last two (2, p), and Σ uu′."""
     found = equations.predictions(block, theta)
     u = found.weights[:, None] * np.column_stack([np.ones(len(found.means)), found.means])
-    return u.sum(axis=0), np.array([found.weights @ x for x in found.slopes]), u.T @ u
+    slopes = [ScaledColumns.of(x).total(found.weights) for x in found.slopes]
+    return u.sum(axis=0), np.array(slopes), u.T @ u
 
 
 def _cause(problem: Problem[MsmSpec]) -> str:
