@@ -10,11 +10,11 @@ example: $(VENV)/.installed
 	$(BIN)/pgest infer --method upos
 
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 coverage: $(VENV)/.installed-dev
 	rm -rf build/coverage
-	OPENBLAS_NUM_THREADS=1 $(BIN)/coverage run -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/coverage run -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 	$(BIN)/coverage combine -q
 	$(BIN)/coverage report
 
@@ -32,7 +32,7 @@ check-wheel: $(VENV)/.installed-dev
 test-oldest: $(VENV)/.installed-dev
 	$(BIN)/uv venv -q --clear -p $(BIN)/python build/oldest
 	$(BIN)/uv pip install -q -p build/oldest --resolution lowest-direct --all-extras -r pyproject.toml -e .
-	OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lock: $(VENV)/.installed-dev
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --all-extras --no-header --no-annotate \

@@ -12,7 +12,7 @@ from kit import SPEC, command, panel
 def wide(tmp_path):
     frame = panel(3000, 2).assign(site=lambda f: "s" + (f.id % 200).astype(str))
     frame.to_parquet(tmp_path / "data.parquet")
-    keys = {"covariates": ["x1", "site"], "modifiers": ["x1"], "data": "data.parquet"}
+    keys = {"covariates": ["x1", "site"], "modifiers": ["x1", "site"], "data": "data.parquet"}
     (tmp_path / "spec.yaml").write_text(yaml.safe_dump(SPEC | keys))
     return tmp_path / "spec.yaml"
 
