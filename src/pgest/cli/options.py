@@ -34,7 +34,7 @@ Scheduler = Annotated[
 ]
 MemoryLimit = Annotated[
     str | None,
-    Option("--memory-limit", metavar="SIZE", help="Stream Parquet data that exceed it, as in 2GB."),
+    Option("--memory-limit", metavar="SIZE", help="The most memory to use, as in 2GB."),
 ]
 Scratch = Annotated[
     str | None, Option("--scratch", metavar="DIR", help="Where streaming keeps temporary files.")
