@@ -5,19 +5,24 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar
-
-from studies.runner import Runnable
-
-C = TypeVar("C", bound=Runnable)
+from typing import Protocol, TypeVar
 
 
-def parse(study: str, about: str, cells: Sequence[C]) -> tuple[argparse.Namespace, list[C]]:
+class Named(Protocol):
+    name: str
+
+
+C = TypeVar("C", bound=Named)
+
+
+def parse(
+    study: str, about: str, cells: Sequence[C], replicates: int = 1000
+) -> tuple[argparse.Namespace, list[C]]:
     """The options, and the cells that they ask for."""
     parser = argparse.ArgumentParser(
         description=about, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
-    parser.add_argument("--replicates", type=positive, default=1000, help="in each cell")
+    parser.add_argument("--replicates", type=positive, default=replicates, help="in each cell")
     parser.add_argument("--only", metavar="REGEX", default=".", help="found in a cell's name")
     parser.add_argument("--jobs", type=positive, default=os.cpu_count() or 1, help="processes")
     parser.add_argument("--seed", type=positive, default=1, help="of every draw")

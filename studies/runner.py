@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -63,12 +63,12 @@ def run_one(cell: Runnable, seed: int, replicate: int) -> Replicate:
 
 
 def run(
-    cells: Sequence[Runnable], replicates: int, seed: int, jobs: int
-) -> Iterator[list[Replicate]]:
-    """Each cell's replicates, in the cells' order."""
+    cells: Sequence[Any], replicates: int, seed: int, jobs: int, one: Callable[..., Any] = run_one
+) -> Iterator[list[Any]]:
+    """Each cell's replicates, in the cells' order. `one` takes a cell, the seed and a number."""
     # A spawned process reads these as it loads its BLAS.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         for number, cell in enumerate(cells, start=1):
             print(f"[{number}/{len(cells)}] {cell.name}", file=sys.stderr, flush=True)
-            yield list(pool.map(partial(run_one, cell, seed), range(replicates), chunksize=BATCH))
+            yield list(pool.map(partial(one, cell, seed), range(replicates), chunksize=BATCH))

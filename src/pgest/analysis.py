@@ -14,12 +14,13 @@ from pgest.arrays import Json
 from pgest.data import Problem
 from pgest.data.opening import Data, open_data
 from pgest.data.prepare import prepare
+from pgest.engine.adapt import adapted, check_linear_terms, relearned
 from pgest.engine.recipe import find_recipe, fit, restore, within_memory
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
-from pgest.engine.screen import with_joined_terms_fittable
 from pgest.engine.system import System
 from pgest.errors import EstimationError, InputError
 from pgest.inference.base import Request
+from pgest.inference.calibration import calibrate, require_ranking
 from pgest.inference.run import infer
 from pgest.results.contents import Results
 from pgest.results.formats import to_plain
@@ -62,19 +63,31 @@ class Analysis:
         self.results, self.spec, self.resources = results, spec, resources
         self._problem: Problem | None = None
         self._system: System | None = None
+        self._caveats: list[caveats.Caveat] = []  # from learning again
+        self.estimators: Mapping[str, Any] = {}
 
     @classmethod
-    def fit(cls, spec: Spec, data: Data, resources: Resources, diagnose: bool = True) -> "Analysis":
+    def fit(
+        cls,
+        spec: Spec,
+        data: Data,
+        resources: Resources,
+        diagnose: bool = True,
+        estimators: Mapping[str, Any] | None = None,
+    ) -> "Analysis":
         """Fit, and run the spec's inference methods."""
         with use_workers(resources.jobs, resources.scheduler):
             with caveats.collected() as warnings:
-                problem = with_joined_terms_fittable(read_problem(spec, data, resources))
-                fitted = fit(problem, diagnose)
+                problem = replace(read_problem(spec, data, resources), estimators=estimators or {})
+                fitted = fit(adapted(problem), diagnose)
+                if diagnose:
+                    check_linear_terms(fitted.solution.problem)
             record = FitRecord.from_json(to_plain(fit_document(fitted, warnings)))
             note_line_ends(record)
             solution = fitted.solution
             analysis = cls(Results(record, fit_tables(fitted)), solution.problem.spec, resources)
             analysis._problem, analysis._system = solution.problem, solution.system
+            analysis.estimators = problem.estimators
             analysis._infer(spec.inference, spec.seed)
             if "methods" not in spec.inference.model_fields_set:
                 analysis._infer_after_selection()
@@ -94,17 +107,50 @@ class Analysis:
         Returns the methods' main names, under which `results.inference` has them.
         """
         given = {key: value for key, value in options.items() if value is not None}
-        seed = given.pop("seed", self.spec.seed)
-        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-            raise InputError(f"The seed is {seed!r}.", "Give a whole number, 0 or more.")
+        seed = self._seed(given.pop("seed", None))
         document = self.spec.inference.model_dump() | given | {"methods": list(methods)}
         settings: Inference = validate(Inference, document, "the inference options")
         find_recipe(self.spec, settings.methods)
         with use_workers(self.resources.jobs, self.resources.scheduler):
-            if self._problem is None or data is not None:
-                with caveats.collected():  # the fit has stored the warnings about its data
-                    self._problem, self._system = self._read_again(data), None
-            return self._infer(settings, int(seed))
+            self._have_data(data)
+            return self._infer(settings, seed)
+
+    def calibrate(
+        self, data: Data = None, seed: int | None = None, level: float | None = None
+    ) -> Json:
+        """The content of calibration.json, which the results then hold."""
+        given = {"level": self.spec.inference.level if level is None else level}
+        level, seed = validate(Inference, given, "the options").level, self._seed(seed)
+        require_ranking(self.results.fit)
+        with use_workers(self.resources.jobs, self.resources.scheduler):
+            problem = self._have_data(data)
+            found = calibrate(problem, self.results.fit, seed, level)
+        self.results.calibration = self._with_caveats(to_plain(found))
+        return self.results.calibration
+
+    @property
+    def default_methods(self) -> tuple[str, ...]:
+        """The spec's. After a search that is `split` alone, unless the spec named its own."""
+        stored = tuple(self.results.fit.stored_spec["inference"]["methods"])
+        if self.spec.discovers and stored in (("sandwich",), ("sandwich", "split")):
+            return ("split",)
+        return stored or ("sandwich",)
+
+    def _seed(self, seed: Any) -> int:
+        seed = self.spec.seed if seed is None else seed
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"The seed is {seed!r}.", "Give a whole number, 0 or more.")
+        return int(seed)
+
+    def _have_data(self, data: Data) -> Problem:
+        if self._problem is None or data is not None:
+            with caveats.collected() as found:  # the fit has stored the warnings about its data
+                self._problem, self._system = self._read_again(data), None
+            self._caveats = [caveat for caveat in found if caveat.code == "learner-differs"]
+        return self._problem
+
+    def _with_caveats(self, document: Json) -> Json:
+        return document | caveats.to_json([*self._caveats, *caveats.from_json(document)])
 
     def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
         assert self._problem is not None
@@ -113,17 +159,20 @@ class Analysis:
             self._problem, record, self._equations, was_selected, options, seed, record.targets
         )
         found = {method: infer(method, request) for method in dict.fromkeys(options.methods)}
-        self.results.inference |= to_plain(found)
+        self.results.inference |= {m: self._with_caveats(one) for m, one in to_plain(found).items()}
         return tuple(found)
 
     def _infer_after_selection(self) -> None:
-        """Add intervals that can be published, by the first one-step method that works."""
+        """Add intervals that can be published, by the first method that works."""
         record, cause = self.results.fit, ""
-        if not self.results.was_selected or not any(target.modifier for target in record.targets):
+        is_chosen = self.results.was_selected or self.spec.discovers
+        if not is_chosen or not any(target.modifier for target in record.targets):
             return
         ranked = ["onestep-full", "onestep-dantzig"]
         if record.data.n_subjects < SUBJECTS_PER_TERM * len(record.effects):
             ranked.reverse()
+        if self.spec.discovers:
+            ranked = ["split"]
         for method in (method for method in ranked if method in find_recipe(self.spec).methods):
             options = self.spec.inference.model_copy(update={"methods": (method,)})
             try:
@@ -152,7 +201,8 @@ class Analysis:
         source = open_fitted_data(self.results, self.spec, data)
         problem = prepare(self.spec, source, self.resources.memory_bytes, self.resources.scratch)
         designs = {name: Design.from_json(stored) for name, stored in record.data.designs.items()}
-        return replace(problem, summary=record.data).with_designs(designs)
+        problem = replace(problem, summary=record.data, estimators=self.estimators)
+        return relearned(problem, designs, record.learners)
 
 
 def plan(spec: Spec, data: Data, resources: Resources) -> Json:

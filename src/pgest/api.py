@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 from pgest import caveats
 from pgest.analysis import Analysis, Resources
 from pgest.arrays import Columns, Json
-from pgest.errors import PgestWarning
+from pgest.errors import InputError, PgestWarning
 from pgest.prediction import predict
+from pgest.results.contents import as_columns
 from pgest.runtime.workers import use_workers
-from pgest.spec.load import load_spec
+from pgest.spec.load import load_spec, with_learners
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 FilePath = str | os.PathLike[str]
-TEXT = ("part", "term", "scale")
+TEXT = ("part", "term", "scale", "comparison")
+COUNTS = ("n_selected", "quarter", "n_rows")
 FLAGS = ("selected", "converged")
 
 
@@ -33,6 +35,11 @@ class Fit:
     def selected(self) -> list[str]:
         """The modifiers in the model."""
         return list(self._results.fit.selected)
+
+    @property
+    def discovered(self) -> list[str]:
+        """Those of `selected` that `discover` made, each as a spec would write it."""
+        return list(self._results.fit.discovered)
 
     @property
     def coefficients(self) -> "DataFrame":
@@ -71,7 +78,7 @@ class Fit:
 
     def infer(
         self,
-        method: str = "sandwich",
+        method: str | None = None,
         *,
         data: "DataFrame | FilePath | None" = None,
         **options: Any,
@@ -79,11 +86,31 @@ class Fit:
         """Intervals as in inference-METHOD.csv, with the rest of the JSON file in `.attrs`.
 
         `options` are `seed` and the keys of the spec's `inference`, such as `level`. `data` names
-        a file that has moved, or is the DataFrame of a fit that was saved and loaded.
+        a file that has moved, or is the DataFrame of a fit that was saved and loaded. The `method`
+        is by default `sandwich`, or `split` after `discover`.
         """
-        (name,) = self._analysis.infer([method], options, data)
+        usual = "split" if self._analysis.spec.discovers else "sandwich"
+        (name,) = self._analysis.infer([usual if method is None else method], options, data)
         _warn(caveats.from_json(self._results.inference[name]))
         return self._table(name)
+
+    def calibrate(
+        self,
+        *,
+        data: "DataFrame | FilePath | None" = None,
+        seed: int | None = None,
+        level: float | None = None,
+    ) -> "DataFrame":
+        """The effect in each quarter of predicted benefit, in subjects that the fit has not seen.
+
+        It is calibration.csv, with the rest of the JSON file in `.attrs`: `p_value` tests that the
+        ranking is real, and `gains` are those from treating by it. `data` is as in `infer`.
+        """
+        found = self._analysis.calibrate(data, seed, level)
+        _warn(caveats.from_json(found))
+        frame = _frame(as_columns(found["rows"]))
+        frame.attrs = {key: copy.deepcopy(value) for key, value in found.items() if key != "rows"}
+        return frame
 
     def predict(self, data: "DataFrame | FilePath", method: str | None = None) -> "DataFrame":
         """Each new row's `effect`, `lower`, `upper` and `recommended`, as `pgest predict` writes.
@@ -122,15 +149,20 @@ def fit(
     spec: FilePath | Mapping[str, Any],
     data: "DataFrame | FilePath | None" = None,
     *,
+    learners: str | Mapping[str, Any] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     memory_limit: str | int | None = None,
     scratch: str | None = None,
 ) -> Fit:
-    """Fit a spec, given as a YAML file or a dict. `data` replaces the spec's. Writes no file."""
-    analysis = Analysis.fit(
-        load_spec(spec), data, Resources(jobs, scheduler, memory_limit, scratch)
-    )
+    """Fit a spec, given as a YAML file or a dict. `data` replaces the spec's. Writes no file.
+
+    `learners` gives any scikit-learn estimator for the "outcome", the "propensity" or the
+    "censoring", over the spec's own. A saved fit never holds it.
+    """
+    loaded, estimators = with_learners(load_spec(spec), learners)
+    resources = Resources(jobs, scheduler, memory_limit, scratch)
+    analysis = Analysis.fit(loaded, data, resources, estimators=estimators)
     _warn(analysis.results.warnings)
     return Fit(analysis)
 
@@ -138,19 +170,29 @@ def fit(
 def load(
     folder: FilePath = "pgest-results",
     *,
+    learners: Mapping[str, Any] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     memory_limit: str | int | None = None,
     scratch: str | None = None,
 ) -> Fit:
-    """Open a results folder. The data are read again only if `infer` needs them."""
-    return Fit(Analysis.load(folder, Resources(jobs, scheduler, memory_limit, scratch)))
+    """Open a results folder. The data are read again only if `infer` needs them.
+
+    If the fit had scikit-learn `learners`, then `infer` and `calibrate` need the same ones.
+    """
+    analysis = Analysis.load(folder, Resources(jobs, scheduler, memory_limit, scratch))
+    given, analysis.estimators = with_learners(analysis.spec, learners)
+    if given.used_learners != analysis.spec.used_learners:
+        raise InputError(
+            "The fit was not made with these learners.", "Give those of the fit, or fit again."
+        )
+    return Fit(analysis)
 
 
 def _frame(columns: Columns) -> "DataFrame":
     import pandas as pd
 
-    numbers = {name: float for name in columns if name not in (*TEXT, *FLAGS, "n_selected")}
+    numbers = {name: float for name in columns if name not in (*TEXT, *FLAGS, *COUNTS)}
     return pd.DataFrame(columns).astype(numbers)
 
 

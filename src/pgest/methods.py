@@ -10,5 +10,6 @@ Method = Literal[
     "onestep-dantzig",
     "simultaneous",
     "bootstrap",
+    "split",
 ]
 METHODS: tuple[str, ...] = get_args(Method)

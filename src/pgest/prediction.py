@@ -47,7 +47,7 @@ def predict(analysis: Analysis, data: Data, method: str | None = None) -> Predic
 
 
 def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]:
-    spec, results, fit = analysis.spec, analysis.results, analysis.results.fit
+    spec, results, fit = analysis.spec, analysis.results, analysis.results.model_of(method)
     source = _open(analysis, data)
     region = Region.from_json(results.inference[method]["region"]) if method else None
     compared = fit.comparisons
@@ -62,7 +62,7 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
         for own, comparison in zip(found, compared, strict=True):
             weights = comparison.weights(rows[at], len(fit.effects))
             own[:, at] = _intervals(region, weights, fit.effects)
-    # The recommendation is the fitted model's, so that it is the same under every method.
+    # The recommendation is the selected model's, so the one-step methods do not change it.
     gains = np.nan_to_num(found[:, 3]) * (1 if spec.goal == "maximize" else -1)
     best = gains.argmax(axis=0)
     effect, lower, upper = found[best, :3, np.arange(len(rows))].T
@@ -195,6 +195,8 @@ def _about(analysis: Analysis, method: str | None) -> list[str]:
                 "These effects use every candidate, so one may have the other sign from the "
                 "selected model's, which makes the recommendation."
             )
+        if "model" in stored:
+            lines.append("The recommendation too is from the model that those subjects chose.")
         if len(compared) > 1:
             lines.append(
                 f"The best arm is chosen from {len(compared)}, which flatters its effect. Its "

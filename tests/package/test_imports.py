@@ -9,11 +9,12 @@ from pgest.methods import METHODS
 
 LAYERS = """
 errors caveats arrays limits methods text runtime subjects
-terms spec data numerics nuisance engine models inference results analysis prediction starter api
+terms spec data numerics nuisance learning discovery engine models inference results
+analysis prediction starter api
 report simulation cli __init__ __main__
 """
 NOT_IN_NUMERICS = {"pandas", "pyarrow", "yaml", "rich", "typer", "spec", "data", "terms"}
-ONLY_IN_TESTS = {"statsmodels", "sklearn", "hypothesis", "jsonschema"}
+ONLY_IN_TESTS = {"statsmodels", "econml", "hypothesis", "jsonschema"}
 SOURCE = ROOT / "src" / "pgest"
 
 
@@ -39,6 +40,8 @@ def test_imports_point_only_to_earlier_layers():
 def test_numerics_knows_only_arrays_and_no_module_imports_a_checking_library():
     assert [f for f in imports() if f[1] == "numerics" and f[3] in NOT_IN_NUMERICS] == []
     assert [f for f in imports() if f[3] in ONLY_IN_TESTS] == []
+    # A plain install lacks it, so only a user's own estimator may bring it in.
+    assert {f[0].name for f in imports() if f[3] == "sklearn"} == {"estimators.py"}
 
 
 def test_the_public_names():

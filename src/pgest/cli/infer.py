@@ -14,7 +14,7 @@ def _text(flag: str, metavar: str, about: str) -> Any:
     return Option(flag, metavar=metavar, help=about)
 
 
-METHOD = f"{', '.join(METHODS)}. Repeats. By default, the spec's."
+METHOD = f"{', '.join(METHODS)}. Repeats. By default, the spec's, or split after discover."
 CONTRAST = "An extra row, as in 'older=a + 10*a:age'. Repeats."
 PROFILE = "An extra row for the effect in a patient, as in 'cancer=1,age=70'. Repeats."
 
@@ -36,6 +36,9 @@ def infer(
     adjust: Annotated[
         str | None, _text("--adjust", "KIND", "holm, bh, bonferroni or none.")
     ] = None,
+    share: Annotated[
+        float | None, Option("--share", help="Of the subjects, who choose the model in split.")
+    ] = None,
     contrasts: Annotated[list[str] | None, _text("--contrast", "NAME=SUM", CONTRAST)] = None,
     profiles: Annotated[list[str] | None, _text("--profile", "COLUMN=VALUE", PROFILE)] = None,
     data: options.DataFile = None,
@@ -46,7 +49,7 @@ def infer(
     as_json: options.AsJson = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Give intervals and tests for a stored fit, with no refit."""
+    """Give intervals and tests for a stored fit, which stays as it is."""
     from pgest.analysis import Analysis, Resources
     from pgest.report.layout import Part
     from pgest.report.summary import estimand_lines, inference_parts, reading_notes, variance_table
@@ -61,6 +64,7 @@ def infer(
         "small_sample": small_sample,
         "terms": terms,
         "adjust": adjust,
+        "share": share,
         "contrasts": dict(map(_contrast, contrasts)) if contrasts else None,
         "profiles": {text: _profile(text) for text in profiles} if profiles else None,
     }
@@ -69,9 +73,7 @@ def infer(
     assert results.folder is not None
     check_writable(results.folder)
     with terminal(as_json, quiet) as output:
-        done = analysis.infer(
-            methods or analysis.spec.inference.methods or ["sandwich"], settings, data
-        )
+        done = analysis.infer(methods or analysis.default_methods, settings, data)
         results.save_inference(done)
     found = {method: results.inference[method] for method in done}
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from pgest import __version__
+from pgest.cli.calibrate import calibrate
 from pgest.cli.check import check
 from pgest.cli.fit import fit
 from pgest.cli.infer import infer
@@ -28,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (init, check, fit, infer, predict, report, simulate, study, schema):
+for command in (init, check, fit, infer, calibrate, predict, report, simulate, study, schema):
     app.command()(command)
 
 

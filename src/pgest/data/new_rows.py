@@ -1,6 +1,6 @@
 """Rows that a fit has not seen, encoded with the levels and transforms that it learned."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,16 +120,23 @@ def profile_row(summary: DataSummary, name: str, given: Mapping[str, float | str
     return row
 
 
+def profile_keys(summary: DataSummary, name: str, given: Iterable[str]) -> list[str]:
+    """Those of a profile's keys that the named design uses."""
+    factors = (f for term in Design.from_json(summary.designs[name]).coded for f in term.factors)
+    used = {folded(key) for factor in factors for key in _profile_inputs(factor)}
+    return [key for key in given if folded(key) in used]
+
+
 def _profile_inputs(factor: CodedFactor) -> list[str]:
     """A profile has no earlier visit, so it gives a lagged factor's value under its name."""
     node = parse(factor.variable)
-    return [factor.name] if has_lag(node) else columns_of(node)
+    return [getattr(factor.basis, "source", factor.name)] if has_lag(node) else columns_of(node)
 
 
 def _profile_value(factor: CodedFactor, cells: dict[str, Column], summary: DataSummary) -> Values:
     node = parse(factor.variable)
     if has_lag(node):
-        column = cells[folded(factor.name)]
+        column = cells[folded(_profile_inputs(factor)[0])]
         is_text = isinstance(factor.basis, Categories) and factor.basis.is_text
         return column.labels() if is_text else column.numbers()
     values = {name: _as_in_fit(cells[folded(name)], name, summary) for name in columns_of(node)}

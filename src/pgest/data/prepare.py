@@ -94,6 +94,7 @@ def prepare(
     sample = Sample(
         chunks, designs, n_subjects, n_rows, read.arms.names, budget, work, float(weight)
     )
+    sample = replace(sample, scratch=roles.scratch)
     steps = np.unique(roles.arrays["step"][:])
     summary = DataSummary(
         name=source.name,
@@ -121,7 +122,7 @@ def prepare(
     if not plan.first_release:
         refuse_levels_of_one_subject(sample)
     warn_of_rare_levels(sample, summary)
-    return Problem(spec, sample, summary, source.first_release)
+    return Problem(spec, sample, summary, source.first_release, designs)
 
 
 def _warn_of_times(plan: Plan, read: Read) -> None:

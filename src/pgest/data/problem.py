@@ -1,7 +1,7 @@
 """What is to be fitted: a spec, its analysed sample, and a description of that sample."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Generic, Self
 
 from typing_extensions import TypeVar
@@ -58,9 +58,7 @@ class DataSummary:
     @classmethod
     def from_json(cls, stored: Json) -> "DataSummary":
         """pgest 0.1.0 stored no labels, so its arms' names are their codes."""
-        given: Json = {
-            field.name: stored[field.name] for field in fields(cls) if field.name in stored
-        }
+        given: Json = {own.name: stored[own.name] for own in fields(cls) if own.name in stored}
         arms = {"codes": stored["treatment"]["arms"]} | stored["treatment"]
         given.setdefault("value_labels", {})
         given["treatment"] = TreatmentSummary(**arms)
@@ -76,12 +74,17 @@ class Problem(Generic[S_co]):
     """On a resample, `summary` stays that of the whole sample.
 
     With `first_release`, pgest 0.1.0 stored its fit, and a refit follows that release's rules.
+    `as_read` are the designs before any term was added or left out. `estimators` are a user's
+    learners, by model, and `learners` reports on each learner that was tried.
     """
 
     spec: S_co
     sample: Sample
     summary: DataSummary
     first_release: bool = False
+    as_read: Mapping[str, Design] = field(default_factory=dict)
+    estimators: Mapping[str, Any] = field(default_factory=dict)
+    learners: Sequence[Json] = ()
 
     @property
     def designs(self) -> Mapping[str, Design]:
@@ -91,6 +94,17 @@ class Problem(Generic[S_co]):
     def is_fresh(self) -> bool:
         """Whether its terms may still change. A refit keeps those of the fit that it repeats."""
         return not self.first_release and self.sample.counts is None
+
+    @property
+    def discovered(self) -> list[str]:
+        """The modifiers that the search made, and the spec does not have."""
+        found = self.designs["searched"].terms if "searched" in self.designs else ()
+        return [term for term in found if term not in self.as_read["modifiers"].terms]
+
+    def unadapted(self) -> Self:
+        """With the designs as they were read."""
+        sample = replace(self.sample, designs={})
+        return replace(self, sample=sample, learners=()).with_designs(self.as_read)
 
     def with_designs(self, designs: Mapping[str, Design]) -> Self:
         """With these designs in place of those of the same names."""

@@ -12,6 +12,7 @@ import numpy as np
 from pgest.arrays import Floats, Ints
 from pgest.data.budget import Budget, Pace, Workload
 from pgest.data.panel import Panel, cut_points
+from pgest.data.scratch import Scratch
 from pgest.data.sums import sum_of
 from pgest.runtime.allocator import keep_freed_memory
 from pgest.runtime.local import map_here
@@ -103,6 +104,7 @@ class Sample:
     mean_weight: float = 1.0
     counts: Ints | None = field(default=None, repr=False)
     counts_as_weights: bool = False
+    scratch: Scratch | None = None  # where the columns are, if on disk
 
     def total(self, function: Callable[[Block], T]) -> T:
         """One pass over the data: the sum (see `add`) of `function` over the blocks, in order."""

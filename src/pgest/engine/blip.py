@@ -20,6 +20,7 @@ from pgest.engine.system import Equations, System
 from pgest.engine.targets import Layout, as_ratios, blip_targets
 from pgest.engine.wording import schedule_notes, visit_effect_estimand
 from pgest.errors import some
+from pgest.learning.evidence import Chances
 from pgest.methods import METHODS
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.fit import fit_nuisance
@@ -54,6 +55,9 @@ class BlipRecipe(Recipe[S, T]):
 
     def fit_nuisance(self, problem: Problem[S]) -> Nuisance:
         return fit_nuisance(problem)
+
+    def chances(self, problem: Problem[S]) -> Chances:
+        return self.fit_nuisance(problem).chances
 
     def select(self, problem: Problem[S], nuisance: Nuisance, advise: bool) -> T:
         """Solve along the grid of λ, and choose."""

@@ -15,12 +15,16 @@ from pgest.engine.system import Equations, System
 from pgest.engine.targets import Comparison, PopulationEffect, Target
 from pgest.engine.wording import Wording
 from pgest.errors import InputError
+from pgest.learning.evidence import Chances
+from pgest.learning.examples import Task
+from pgest.learning.tasks import outcome_task, two_arm_tasks
 from pgest.spec.base import Spec
 
 if TYPE_CHECKING:
     from pgest.engine.record import FitRecord
 
 MOST_ADDED_COLUMNS = 40  # for the history and the trend, which the designs do not hold
+SUBSETS = ("keep", "searched")  # designs that only mark terms of the modifiers
 
 
 class NuisanceModels(Protocol):
@@ -80,10 +84,18 @@ class Recipe(Generic[S, T]):
     def workload(self, problem: Problem[S]) -> Workload:
         """What its passes hold. By default, the columns of all the designs."""
         designs = problem.designs
-        widths = [len(design.columns) for name, design in designs.items() if name != "keep"]
+        widths = [len(design.columns) for name, design in designs.items() if name not in SUBSETS]
         added = MOST_ADDED_COLUMNS * (problem.summary.is_panel and problem.spec.models_history())
         nuisance = sum(len(designs[n].columns) for n in ("propensity", "censoring") if n in designs)
         return Workload(sum(widths) + added, max(sum(widths) - nuisance, nuisance) + added)
+
+    def learning_tasks(self, problem: Problem[S]) -> list[Task]:
+        """What a learner may predict for it: the outcome last, even if it has no model of that."""
+        return [*two_arm_tasks(problem), outcome_task(problem)]
+
+    def chances(self, problem: Problem[S]) -> Chances:
+        """The fitted chances of each arm. Only a model that selects needs to give them."""
+        raise NotImplementedError
 
     def solve(self, problem: Problem[S], advise: bool) -> T:
         """Fit the nuisance models, and solve. Without `advise`, skip work that only advises."""

@@ -52,6 +52,8 @@ class FitRecord:
     targets: list[Target]
     comparisons: list[Comparison]
     state: Json
+    learners: list[Json]
+    discovered: list[str]
 
     @classmethod
     def from_json(cls, document: Json) -> "FitRecord":
@@ -63,6 +65,8 @@ class FitRecord:
             **{key: document[key] for key in as_stored},
             stored_spec=document["spec"],
             state=document["state"],
+            learners=document.get("learners", []),
+            discovered=document.get("discovered", []),
             estimand=document.get("estimand", ""),
             lambda_=document["lambda"],
             population=[PopulationEffect(**one) for one in document.get("population", ())],
@@ -73,6 +77,21 @@ class FitRecord:
             effects=effects,
             targets=[Target.from_json(one, len(effects)) for one in document["targets"]],
             comparisons=[Comparison(**one) for one in document["comparisons"]],
+        )
+
+    def as_chosen_by(self, inference: Json) -> "FitRecord":
+        """With the model that a method chose for itself, if it did."""
+        if not (model := inference.get("model")):
+            return self
+        designs = self.data.designs | {"modifiers": model["modifiers"]}
+        effects = np.array(inference["region"]["center"], dtype=float)
+        return replace(
+            self,
+            data=replace(self.data, designs=designs, set_aside=model["set_aside"]),
+            effects=effects,
+            targets=[Target.from_json(one, len(effects)) for one in model["targets"]],
+            comparisons=[Comparison(**one) for one in model["comparisons"]],
+            selected=model["selected"],
         )
 
     @property
@@ -90,13 +109,18 @@ class FitRecord:
         return find_recipe(self.spec).wording(self.spec, self)
 
     @cached_property
+    def contrast_weights(self) -> dict[str, float]:
+        """The spec's contrast by arm, without the arms that it leaves out."""
+        given, treatment = self.stored_spec.get("contrast") or {}, self.data.treatment
+        if not isinstance(given, dict):
+            given = dict(zip(treatment.arms, given, strict=True))
+        arm_of = dict(zip(treatment.codes, treatment.arms, strict=True))
+        return {str(arm_of.get(arm, arm)): weight for arm, weight in given.items() if weight}
+
+    @cached_property
     def weighted_contrast(self) -> str | None:
         """The spec's contrast, written out, unless it simply sets one arm against another."""
-        given, treatment = self.stored_spec.get("contrast") or {}, self.data.treatment
-        weights = (
-            given if isinstance(given, dict) else dict(zip(treatment.arms, given, strict=True))
-        )
-        used = {arm: weight for arm, weight in weights.items() if weight}
+        used, treatment = self.contrast_weights, self.data.treatment
         if sorted(used.values()) in ([], [-1, 1]):
             return None
         return " ".join(f"{c:+g}·({treatment.column} = {arm})" for arm, c in used.items())
@@ -115,6 +139,8 @@ def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
         "title": find_recipe(problem.spec).title(problem.spec),
         "estimand": estimate.estimand,
         "selected": list(dict.fromkeys(chosen)),
+        "discovered": [term for term in problem.discovered if term in chosen],
+        "learners": problem.learners,
         "lambda": selection.lambda_ if selection else None,
         "criterion": selection.choice.criterion if selection else None,
         "n_subjects": problem.summary.n_subjects,

@@ -20,6 +20,7 @@ from pgest.inference.hypotheses import adjust, joint_test
 from pgest.inference.onestep import onestep, simultaneous
 from pgest.inference.regions import Band, Box, Draws, Normal, Region
 from pgest.inference.sandwich import sandwich
+from pgest.inference.split import held_out, split
 from pgest.inference.support import ENOUGH, FEW, TOO_FEW, Support
 from pgest.inference.upos import upos
 
@@ -31,6 +32,7 @@ METHODS: dict[str, Callable[[Request], Answer]] = {
     "onestep-dantzig": partial(onestep, by_dantzig),
     "simultaneous": simultaneous,
     "bootstrap": bootstrap,
+    "split": split,
 }
 WITHOUT_JOINT_TEST = ("sandwich", "bootstrap")
 TAIL_DRAWS = 10
@@ -44,6 +46,9 @@ def infer(method: str, request: Request) -> Json:
 
 
 def _document(method: str, request: Request) -> Json:
+    is_searched = request.fit.spec.discovers and method != "split"
+    if method == "split":
+        request = held_out(request)
     options, targets = request.options, request.targets
     own = user_targets(options, request.fit)
     every = [*targets, *own]
@@ -63,6 +68,9 @@ def _document(method: str, request: Request) -> Json:
     joint = None
     if method not in WITHOUT_JOINT_TEST:
         joint = joint_test(request.system, options)
+    meaning = answer.meaning
+    if is_searched:
+        meaning = _not_covering_search(method, joint is not None)
     terms = [row for target, row in shown if target.kind != "summary"]
     if dropped_too:
         terms += _set_aside_rows(request.problem.summary, list(rows[0]))
@@ -76,7 +84,8 @@ def _document(method: str, request: Request) -> Json:
         "level": options.level,
         **answer.settings,
         "adjust": options.adjust,
-        "meaning": answer.meaning,
+        "meaning": meaning,
+        "covers_search": not is_searched if request.fit.spec.discovers else None,
         "terms": terms,
         "summaries": summaries,
         "effective_subjects": subjects,
@@ -89,6 +98,18 @@ def _document(method: str, request: Request) -> Json:
         "profiles": options.profiles,
         "region": answer.region.to_json(),
     }
+
+
+def _not_covering_search(method: str, with_joint_test: bool) -> str:
+    what = "intervals and the joint test" if with_joint_test else "intervals"
+    said = (
+        f"The {method} {what} do not cover the search for the modifiers' shapes: the same data "
+        "chose those from very many, so the evidence looks stronger than it is. To publish, "
+        "use split."
+    )
+    if method != "sandwich":  # which every fit has, for its estimates
+        warn("search-not-covered", said)
+    return said
 
 
 def _rows(region: Region, targets: Sequence[Target], adjustment: str) -> list[Json]:

@@ -14,7 +14,7 @@ from pgest.nuisance.checks import fitted_rows, history_suspects
 from pgest.nuisance.history import Extra
 from pgest.nuisance.logistic import Logistic, fit_logistic, refit_logistic
 from pgest.nuisance.omissions import failures
-from pgest.nuisance.schedule import Decisions, Response, Schedule, assigned_once, tally
+from pgest.nuisance.schedule import Decisions, Response, Schedule, Tally, assigned_once, tally
 from pgest.nuisance.two_arms import PROPENSITY_REMEDY, Nuisance, treated_when_available, uncensored
 from pgest.subjects import count_subjects
 
@@ -44,9 +44,7 @@ def fit_nuisance(
             "add a row with an empty outcome.",
         )
         return nuisance
-    times = Schedule()
-    if _has_visits(problem):
-        times = Schedule.of(tally(problem.sample, stays), by_last=False)
+    times = dropout_schedule(problem, stays)
     decisions = Decisions(stays, times)
     if lost := problem.sample.total(partial(_all_leave, stays, times)):
         warn(
@@ -81,19 +79,37 @@ def _has_visits(problem: Problem) -> bool:
     return problem.summary.is_panel and not problem.first_release
 
 
+def dropout_schedule(problem: Problem, stays: Response) -> Schedule:
+    if not _has_visits(problem):
+        return Schedule()
+    return Schedule.of(tally(problem.sample, stays), by_last=False)
+
+
+def treatment_schedule(problem: Problem, treated: Response) -> tuple[Schedule, bool]:
+    """When treatment is decided, and whether all of a subject's follows from one choice."""
+    if not _has_visits(problem):
+        return Schedule(), False
+    spec, counts = problem.spec, tally(problem.sample, treated)
+    # A model of one visit's effect may compare the arms at each visit, as a trial's does. Its
+    # known probabilities need not be given the last treatment either.
+    by_visit = not spec.needs.whole_histories
+    once = by_visit and not spec.models_history() and assigned_once(counts)
+    if once or (by_visit and spec.propensity.known):
+        return Schedule.of(counts, by_last=False), once
+    return Schedule.of(counts, by_last=True).with_dose_limit(counts), once
+
+
+def history_columns(problem: Problem, counts: Tally) -> list[Extra]:
+    """The last treatment, entry and the visit, and the first row's values of any baseline terms."""
+    extras = history.basic_history(counts)
+    if "baseline" in problem.designs:  # the marginal model reads these on the first row
+        extras += history.design_columns("baseline", problem.designs["baseline"], at_entry=True)
+    return extras
+
+
 def _with_propensity(problem: Problem, treated: Response) -> Nuisance:
     spec, given = problem.spec, problem.spec.propensity
-    times, once = Schedule(), False
-    if _has_visits(problem):
-        counts = tally(problem.sample, treated)
-        # A model of one visit's effect may compare the arms at each visit, as a trial's does. Its
-        # known probabilities need not be given the last treatment either.
-        by_visit = not spec.needs.whole_histories
-        once = by_visit and not spec.models_history() and assigned_once(counts)
-        by_history = not (once or (by_visit and given.known))
-        times = Schedule.of(counts, by_history)
-        if by_history:
-            times = times.with_dose_limit(counts)
+    times, once = treatment_schedule(problem, treated)
     decisions = Decisions(treated, times)
     if times.closed and not problem.sample.total(lambda block: int(decisions(block)[1].any())):
         raise EstimationError(
@@ -116,9 +132,7 @@ def _fit(problem: Problem, design: str, decisions: Decisions, with_history: bool
     if not with_history or not _has_visits(problem):
         return fit(())
     counts = tally(sample, decisions)
-    extras: list[Extra] = history.basic_history(counts)
-    if "baseline" in sample.designs:  # the marginal model reads these on the first row
-        extras += history.design_columns("baseline", sample.designs["baseline"], at_entry=True)
+    extras = history_columns(problem, counts)
     model = fit(tuple(extras))
     if ridge:
         return model

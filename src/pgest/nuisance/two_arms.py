@@ -78,6 +78,12 @@ class Nuisance:
     def compared(self, block: Block) -> Bools:
         return self.at(block).compared
 
+    def chances(self, block: Block) -> tuple[Floats, Floats]:
+        """The weights (N,) of the rows that are compared, and each arm's probability (N, 2)."""
+        rows = self.at(block)
+        treated = rows.probability
+        return rows.weights * rows.compared, np.column_stack([1 - treated, treated])
+
     @property
     def fitted(self) -> list[Logistic]:
         return [m for m in (self.propensity, self.censoring) if isinstance(m, Logistic)]

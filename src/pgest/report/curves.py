@@ -7,13 +7,13 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.engine.record import FitRecord
-from pgest.terms.bases import Categories, Linear
+from pgest.terms.bases import Categories, Linear, Step
 from pgest.terms.design import CodedFactor, Design
 from pgest.terms.evaluate import Evaluator
 from pgest.terms.factors import columns_of, has_lag
 from pgest.terms.syntax import parse
 
-POINTS = 60
+POINTS = 150
 
 
 class Curve(NamedTuple):
@@ -23,16 +23,15 @@ class Curve(NamedTuple):
     x: Floats
     labels: list[str]
     rows: Floats
+    title: str = ""
+    off: Floats | None = None  # the rows again, where a product's other factors switch it off
 
 
 def curves(fit: FitRecord) -> Iterator[Curve]:
     """A transform of a column that is itself a modifier moves with it, and has no curve."""
     design = Design.from_json(fit.data.designs["modifiers"])
     spreads = fit.data.spreads
-    factors: dict[str, CodedFactor] = {}
-    for factor in (factor for term in design.coded for factor in term.factors):
-        if factor.variable not in factors or isinstance(factor.basis, Categories):
-            factors[factor.variable] = factor
+    factors = _by_variable(design)
     nodes = {variable: parse(variable) for variable in factors}
     plain = {
         node.text: variable
@@ -60,6 +59,40 @@ def curves(fit: FitRecord) -> Iterator[Curve]:
         if factors[axis].basis == Linear():
             name = factors[axis].name
         yield Curve(name, x[whole], labels, rows[whole])
+
+
+def discovered_shapes(fit: FitRecord) -> Iterator[Curve]:
+    """Each discovered term along its finest factor, with its other factors at their largest."""
+    design, spreads = Design.from_json(fit.data.designs["modifiers"]), fit.data.spreads
+    for term in (term for term in design.coded if term.name in fit.discovered):
+        points = {f: _points(f, _reaching(f, spreads[f.variable])) for f in term.factors}
+        axis = max(term.factors, key=lambda factor: len(points[factor][0]))
+        x, labels = points[axis]
+        rows = []
+        for pick in (np.argmax, np.argmin)[: len(term.factors)]:
+            values = {name: np.full(len(x), spread["typical"]) for name, spread in spreads.items()}
+            for factor, (own, _) in points.items():
+                at = pick(np.abs(factor.basis.expand(own)))
+                values[factor.variable] = x if factor is axis else np.full(len(x), own[at])
+            rows.append(design.encode(values, len(x)))
+        name = getattr(axis.basis, "source", axis.name)
+        yield Curve(name, x, labels, rows[0], term.name, rows[1] if rows[1:] else None)
+
+
+def _reaching(factor: CodedFactor, spread: Json) -> Json:
+    """So wide that a cut in a tail shows."""
+    if not isinstance(factor.basis, Step) or "values" in spread:
+        return spread
+    cut, margin = factor.basis.cut, (spread["high"] - spread["low"]) / 20
+    return {"low": min(spread["low"], cut - margin), "high": max(spread["high"], cut + margin)}
+
+
+def _by_variable(design: Design) -> dict[str, CodedFactor]:
+    factors: dict[str, CodedFactor] = {}
+    for factor in (factor for term in design.coded for factor in term.factors):
+        if factor.variable not in factors or isinstance(factor.basis, Categories):
+            factors[factor.variable] = factor
+    return factors
 
 
 def _points(factor: CodedFactor, spread: Json) -> tuple[Floats, list[str]]:

@@ -7,6 +7,7 @@ from pgest.engine.record import FitRecord
 from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, Target
 from pgest.errors import some
 from pgest.report.layout import number, p_equals, percent
+from pgest.report.learning import ranking_sentence
 from pgest.results.contents import Results
 
 SLOPES_SAID = 3
@@ -30,13 +31,18 @@ def finding(results: Results) -> list[str]:
         for one, name in zip(fit.comparisons, averages, strict=True)
     ]
     sentences += _which_average(fit, rows)
-    sentences += _modification(results, rows)
-    if test := inference.get("joint_test"):
+    if method == "split":
+        sentences += _by_split(results, inference)
+    else:
+        sentences += _modification(results, rows)
+    if (test := inference.get("joint_test")) and inference.get("covers_search") is not False:
         sentences.append(
             f"A joint test of no effect modification gives {p_equals(test['p_value'])}."
         )
+    if results.calibration:
+        sentences.append(ranking_sentence(results.calibration))
     sentences += fit.wording.findings
-    if method == "sandwich" and fit.lambda_:
+    if method == "sandwich" and (fit.lambda_ or fit.discovered):
         sentences.append("The terms' intervals are by sandwich, and ignore selection.")
     elif method:
         sentences.append(f"The terms' intervals are by {method}.")
@@ -120,7 +126,7 @@ def _modification(results: Results, rows: dict[str, Json]) -> list[str]:
             "The outcome under some arm, and perhaps the effect, differs with "
             f"{some(fit.selected)}."
         ]
-    if not fit.lambda_:
+    if not fit.lambda_ and not fit.discovered:
         sentences = [f"The effect is allowed to differ with {some(fit.selected)}."]
     else:
         sentences = _selected(results, slopes)
@@ -133,10 +139,30 @@ def _modification(results: Results, rows: dict[str, Json]) -> list[str]:
     return sentences
 
 
+def _by_split(results: Results, inference: Json) -> list[str]:
+    """Its model has terms of its own, and only those can be confirmed."""
+    own = results.model_of("split")
+    clear = {row["term"] for row in inference["terms"] if _is_clear(row, inference["level"])}
+    found = list(dict.fromkeys(t.modifier for t in own.targets if t.modifier and t.name in clear))
+    sentences = [
+        f"The model of all the subjects has {some(results.fit.selected) or 'no modifier'}."
+    ]
+    if not own.selected:
+        said = "A part of them chose none, which does not show that the effect is the same for all."
+    else:
+        said = f"A part of them chose {some(own.selected)}, and the others bear out "
+        said += "all of that." if found == own.selected else f"{some(found) or 'none of that'}."
+    return [*sentences, said]
+
+
 def _selected(results: Results, slopes: list[Target]) -> list[str]:
     """A modifier is said to be found only if a method that allows for selection bears it out."""
     fit = results.fit
-    valid = [one for name, one in results.inference.items() if name not in IGNORE_SELECTION]
+    valid = [
+        one
+        for name, one in results.inference.items()
+        if name not in IGNORE_SELECTION and one.get("covers_search") is not False
+    ]
     if not valid:
         return [
             f"The selected model has {some(fit.selected)}, which no method run here can confirm."

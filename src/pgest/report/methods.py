@@ -28,7 +28,10 @@ def methods_paragraph(results: Results) -> tuple[str, list[str]]:
     """The paragraph, with numbered citations, and the works in the order of their numbers."""
     fit = results.fit
     parts = [(fit.wording.method, fit.wording.source)]
-    parts += [(text, "") for text in (*_nuisance(fit), *_selection(results))]
+    parts += [
+        (text, "")
+        for text in (*_nuisance(fit), *_learners(fit), *_search(fit), *_selection(results))
+    ]
     parts += [_intervals(found, results.was_selected) for found in results.inference.values()]
     cited = list(dict.fromkeys(work for _, work in parts if work))
     sentences = [
@@ -80,6 +83,31 @@ def _nuisance(fit: FitRecord) -> list[str]:
     return said
 
 
+def _learners(fit: FitRecord) -> list[str]:
+    own = "penalized splines and boosted trees"
+    used = [
+        f"the {one['model']} by {own if one['learner'] == 'flexible' else one['learner']}"
+        for one in fit.learners
+        if one["used"]
+    ]
+    if used:
+        how = "A learned term is a prediction, by 5-fold cross-fitting over subjects"
+        return [f"{how}, of {', and of '.join(used)}"]
+    if fit.learners:
+        return ["Machine learning did not improve on those models, and was not used"]
+    return []
+
+
+def _search(fit: FitRecord) -> list[str]:
+    if not fit.spec.discovers:
+        return []
+    found = some(fit.discovered, NAMES_SAID) or "none"
+    return [
+        "Thresholds, bends, sets of levels and products of the candidates were searched stepwise "
+        f"by robust score tests, which found {found}"
+    ]
+
+
 def _selection(results: Results) -> list[str]:
     fit, count = results.fit, len(results.tables["path"]["lambda"])
     if not results.was_selected:
@@ -105,6 +133,9 @@ def _intervals(found: Json, was_selected: bool) -> tuple[str, str]:
         how = f"uniformly valid post-selection inference, {form}, with {draws} multiplier draws"
     elif method == "simultaneous":
         how = f"a simultaneous max-t band around one-step estimates, with {draws} draws"
+    elif method == "split":
+        how, work = f"sample splitting, in which {found['n_choosing']:,} subjects chose the ", ""
+        how += f"modifiers and the other {found['n_estimating']:,} gave the sandwich intervals"
     elif method == "bootstrap":
         how, work = f"the percentiles of {draws} bootstrap refits on resampled subjects", ""
     else:
@@ -115,4 +146,6 @@ def _intervals(found: Json, was_selected: bool) -> tuple[str, str]:
         how = f"sign-corrected one-step estimates with {weights} weights and {form}"
     if found.get("small_sample", "none") != "none":
         how += f", with a {found['small_sample'].replace('df', 'degrees-of-freedom')} correction"
+    if found.get("covers_search") is False:
+        how += "; they do not allow for the search"
     return f"We made {percent(found['level'])} intervals from {how}", work

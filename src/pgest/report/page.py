@@ -10,11 +10,12 @@ import yaml
 
 from pgest.arrays import Json
 from pgest.report import export, summary
-from pgest.report.figures import effects, path, weights
+from pgest.report.figures import effects, learned, path, weights
 from pgest.report.figures.canvas import Picture, styled
 from pgest.report.figures.study import study_figures
 from pgest.report.finding import finding
 from pgest.report.layout import Heading, Part, TextTable, columns_table
+from pgest.report.learning import calibration_parts, learner_parts
 from pgest.report.methods import methods_paragraph
 from pgest.report.study_summary import study_parts
 from pgest.results.contents import Results
@@ -27,11 +28,14 @@ def fit_report(results: Results) -> dict[str, bytes]:
     fit, data = results.fit, results.fit.data
     with styled():
         estimates = [*effects.forest(results), *effects.against_modifiers(results)]
+        estimates += [*learned.shapes(fit), *learned.calibration(results)]
         checks = [*path.lambda_path(results), *weights.overlap(results), *weights.balance(results)]
     tables = [part for found in results.leading_first() for part in summary.inference_parts(found)]
     tables = tables or [summary.estimates_table(results)]
     tables += filter(None, [summary.variance_table(results)])
     tables += [columns_table(title, columns) for title, columns in fit.tables.items()]
+    tables += calibration_parts(results.calibration) if results.calibration else []
+    tables += learner_parts(fit)
     paragraph, works = methods_paragraph(results)
     spec: Json = fit.stored_spec | {"output": os.path.basename(fit.spec.output)}
     if spec["data"]:  # a reader needs the file's name, and not the author's folders

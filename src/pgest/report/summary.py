@@ -17,6 +17,7 @@ from pgest.report.layout import (
     p_value,
     percent,
 )
+from pgest.report.learning import learner_parts
 from pgest.results.contents import Results
 
 NAMES_SHOWN = 30
@@ -34,6 +35,7 @@ def fit_parts(results: Results) -> list[Part]:
         parts.append(estimates_table(results))
     parts += filter(None, [variance_table(results)])
     parts += [columns_table(title, columns) for title, columns in fit.tables.items()]
+    parts += learner_parts(fit)
     if notes := [*reading_notes(fit), *fit.notes]:
         parts.append("\n".join(notes))
     return parts
@@ -105,10 +107,15 @@ def selection_line(fit: FitRecord) -> str:
     if not candidates:
         return ""
     names = some(fit.selected, NAMES_SHOWN) or "none"
+    found = ""
+    if fit.spec.discovers:
+        found = f" The search made {len(fit.discovered) or 'none'} of them." if fit.selected else ""
     if not fit.lambda_:
-        return f"Modifiers: {names}."
+        return f"Modifiers: {names}.{found}"
     among = counted(len(candidates), "modifier")
-    return f"Selected {len(fit.selected)} of {among}, at λ = {number(fit.lambda_, 3)}: {names}."
+    return (
+        f"Selected {len(fit.selected)} of {among}, at λ = {number(fit.lambda_, 3)}: {names}.{found}"
+    )
 
 
 def reading_notes(fit: FitRecord) -> list[str]:
@@ -191,4 +198,6 @@ def inference_parts(inference: Json) -> list[Part]:
             f"Joint test of no effect modification: score statistic {number(test['statistic'], 3)} "
             f"on {test['df']} df, {p_equals(test['p_value'])}."
         )
+        if inference.get("covers_search") is False:
+            lines[-1] += " It does not cover the search."
     return [inference_table(inference), "\n".join(lines)]

@@ -22,9 +22,11 @@ LEADING_ORDER = (
     "onestep-full",
     "upos",
     "simultaneous",
+    "split",
     "sandwich",
     "bootstrap",
 )
+CALIBRATION_KEYS = ("rows", "tests", "gains", "p_value", "level", "warnings")
 TEXT_COLUMNS = ("part", "term")
 
 
@@ -37,6 +39,7 @@ class Results:
     inference: dict[str, Json] = field(default_factory=dict)
     folder: Path | None = None
     _stored_fit: bytes = b""
+    calibration: Json | None = None
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Results":
@@ -64,7 +67,12 @@ class Results:
         tables = {name: _table(folder, f"{name}.csv", files) for name in TABLES}
         names = sorted(n for n in files if n.startswith("inference-") and n.endswith(".json"))
         found = [_document(folder, name, files, ("method", "terms", "region")) for name in names]
-        return cls(record, tables, {one["method"]: one for one in found}, folder, files["fit.json"])
+        results = cls(
+            record, tables, {one["method"]: one for one in found}, folder, files["fit.json"]
+        )
+        if "calibration.json" in files:
+            results.calibration = _document(folder, "calibration.json", files, CALIBRATION_KEYS)
+        return results
 
     @property
     def was_selected(self) -> bool:
@@ -74,13 +82,19 @@ class Results:
     @property
     def warnings(self) -> list[caveats.Caveat]:
         """The fit's, and then each method's."""
-        of_methods = (caveats.from_json(found) for found in self.inference.values())
+        documents = filter(None, [*self.inference.values(), self.calibration])
+        of_methods = (caveats.from_json(found) for found in documents)
         return list(dict.fromkeys(chain(self.fit.warnings, *of_methods)))
 
     @property
     def leading_method(self) -> str | None:
         """Of the methods that were run, one that is valid after selection if there is any."""
-        return next((method for method in LEADING_ORDER if method in self.inference), None)
+        order = ("split", *LEADING_ORDER) if self.fit.spec.discovers else LEADING_ORDER
+        return next((method for method in order if method in self.inference), None)
+
+    def model_of(self, method: str | None) -> FitRecord:
+        """The fit to which a method's intervals belong."""
+        return self.fit.as_chosen_by(self.inference[method]) if method else self.fit
 
     def leading_first(self) -> list[Json]:
         """Each method's results, in the order in which they are shown."""
@@ -92,7 +106,7 @@ class Results:
         fit["data"]["relative_path"] = self._way_to_data(folder)
         files = {f"{name}.csv": csv_bytes(table) for name, table in self.tables.items()}
         files |= self._inference_files(self.inference) | {"fit.json": json_bytes(fit)}
-        write_files(Path(folder), files, replace_all=True)
+        write_files(Path(folder), files | self.calibration_files(), replace_all=True)
         self.folder = Path(folder)
         self._stored_fit = files["fit.json"]
 
@@ -105,8 +119,13 @@ class Results:
         write_files(self.folder, files, replace_all=False, expect={"fit.json": self._stored_fit})
 
     def inference_table(self, method: str) -> Columns:
-        rows = self.inference[method]["terms"]
-        return {key: [row[key] for row in rows] for key in rows[0]}
+        return as_columns(self.inference[method]["terms"])
+
+    def calibration_files(self) -> dict[str, bytes]:
+        if not (found := self.calibration):
+            return {}
+        table = csv_bytes(as_columns(found["rows"]))
+        return {"calibration.csv": table, "calibration.json": json_bytes(found)}
 
     def _inference_files(self, methods: Iterable[str]) -> dict[str, bytes]:
         files = {}
@@ -123,6 +142,10 @@ class Results:
             return Path(os.path.relpath(data["path"], os.path.abspath(folder))).as_posix()
         except ValueError:  # another drive
             return None
+
+
+def as_columns(rows: list[Json]) -> Columns:
+    return {key: [row[key] for row in rows] for key in rows[0]}
 
 
 def load_study_summary(folder: Path) -> Json:

@@ -18,12 +18,13 @@ _HEADERS = {  # for a copy that has lost the JSON file which vouches for a table
     "coefficients.csv": b"part,term,estimate,selected\n",
     "path.csv": b"lambda,dric,df,n_selected,converged",
     "path-coefficients.csv": b"lambda,term,estimate\n",
+    "calibration.csv": b"comparison,quarter,n_rows,predicted,estimate,std_error",
 } | {
     f"inference-{method}.csv": b"term,estimate,std_error,lower,upper,p_value,selected"
     for method in METHODS
 }
-_FIGURE = re.compile(
-    r"figure-(forest|effect(-[0-9]+)?|path|overlap|balance"  # of a fit, and then of a study
+_FIGURE = re.compile(  # of a fit, and then of a study
+    r"figure-(forest|effect(-[0-9]+)?|shapes(-[0-9]+)?|calibration|path|overlap|balance"
     r"|exact|error|error-rate|excess|fcr|joint-coverage|power|length|bias|coverage)\.svg"
 )
 _PAGE_MARKS = (b"default-src 'none'; img-src data:;", b"<h2>What was run</h2>")
@@ -54,6 +55,8 @@ def _recognized(folder: Path) -> set[str]:
         text, method = _text(path), path.stem.removeprefix("inference-")
         if b'"region"' in text and f'"method": {json.dumps(method)}'.encode() in text:
             owned |= {path.name, path.with_suffix(".csv").name}
+    if all(key in _text(folder / "calibration.json") for key in (b'"stages"', b'"n_fitted"')):
+        owned.add("calibration.json")
     owned |= _report_files(folder)
     return set() if owned == {"tables.md"} else owned  # alone, it could be anyone's table
 

@@ -32,6 +32,7 @@ def one_or_more(item: Any) -> BeforeValidator:
 Terms = Annotated[tuple[str, ...], one_or_more(str | float)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
+Learner = Literal["linear", "flexible", "custom"]
 
 
 class Section(BaseModel):
@@ -110,6 +111,14 @@ class Censoring(Section):
     history: bool = False
 
 
+class Learners(Section):
+    """`custom` stands for a scikit-learn estimator, which is given in Python."""
+
+    outcome: Learner = "linear"
+    propensity: Learner = "linear"
+    censoring: Learner = "linear"
+
+
 class Grid(Section):
     n: int = Field(default=100, ge=2, le=limits.GRID_SIZE)
     min_ratio: Probability = 0.01
@@ -138,6 +147,7 @@ class Inference(Section):
     form: Literal["centred", "printed"] = "centred"
     small_sample: Literal["auto", "none", "df", "leverage"] = "auto"
     terms: Literal["all", "selected"] = "all"
+    share: float = Field(default=0.5, ge=0.1, le=0.9)
     adjust: Literal["holm", "bh", "bonferroni", "none"] = "holm"
     contrasts: dict[str, str | dict[str, float]] = {}
     profiles: dict[str, dict[str, float | str]] = {}
@@ -170,6 +180,7 @@ class Spec(Section):
     keep: Terms = ()
     propensity: Propensity = Propensity()
     censoring: Censoring | None = None
+    learners: Literal["linear", "flexible"] | Learners | None = None
     availability: str | None = None
     weights: str | None = None
     missing: Literal["error", "drop"] = "error"
@@ -207,11 +218,46 @@ class Spec(Section):
         is_default = self.propensity.covariates is None and not self.propensity.known
         return is_default and self.needs.whole_histories
 
+    @property
+    def discovers(self) -> bool:
+        """Whether the modifiers' shapes are searched for."""
+        return False
+
+    @property
+    def has_outcome_model(self) -> bool:
+        return True
+
+    @property
+    def is_doubly_robust(self) -> bool:
+        return self.has_outcome_model
+
+    @property
+    def used_learners(self) -> Learners:
+        """One for each model. A model that is not fitted counts as linear."""
+        given = self.learners or ("flexible" if self.discovers else "linear")
+        if isinstance(given, str):
+            given = Learners(outcome=given, propensity=given, censoring=given)
+        return given.model_copy(update=dict.fromkeys(self._unfitted(), "linear"))
+
+    def _unfitted(self) -> dict[str, str]:
+        reasons = {
+            "outcome": not self.has_outcome_model and "with an estimator that has no outcome model",
+            "propensity": self.propensity.known and "with a known propensity",
+            "censoring": not self.censoring and "without censoring",
+        }
+        return {model: reason for model, reason in reasons.items() if reason}
+
     def idle_keys(self) -> dict[str, str]:
         """The keys that have no effect beside the others, each with the reason."""
+        idle, unfitted = {}, self._unfitted()
         if self.propensity.penalty == "none":
-            return {"propensity.ridge": "without propensity.penalty: ridge"}
-        return {}
+            idle["propensity.ridge"] = "without propensity.penalty: ridge"
+        if isinstance(self.learners, Learners):
+            asked = (model for model in unfitted if getattr(self.learners, model) != "linear")
+            idle |= {f"learners.{model}": unfitted[model] for model in asked}
+        elif self.learners == "flexible" and len(unfitted) == len(Learners.model_fields):
+            idle["learners"] = "where no model of the outcome, treatment or dropout is fitted"
+        return idle
 
     def implied_keys(self) -> dict[str, Any]:
         """The values of keys whose default depends on other keys."""
@@ -248,3 +294,19 @@ class PenalizedSpec(Spec):
     def min_ratio(self) -> float:
         """The automatic grid's smallest λ, over its largest."""
         return (self.lambda_ if isinstance(self.lambda_, Grid) else Grid()).min_ratio
+
+
+class BlipSpec(PenalizedSpec):
+    """The keys of the models of one visit's effect, for two arms."""
+
+    discover: bool = False
+
+    @property
+    def discovers(self) -> bool:
+        return self.discover and self.modifiers != ()
+
+    def idle_keys(self) -> dict[str, str]:
+        idle = super().idle_keys()
+        if self.discover and not self.discovers:
+            idle["discover"] = "with no modifiers"
+        return idle

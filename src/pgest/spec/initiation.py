@@ -19,6 +19,10 @@ class InitiationSpec(Spec):
     duration: Positive | None = None
     starts: Annotated[tuple[float, ...], Field(max_length=200), one_or_more(float)] = ()
 
+    @property
+    def has_outcome_model(self) -> bool:
+        return self.estimator == "doubly-robust"
+
     def effect_lists(self) -> dict[str, tuple[str, ...]]:
         """The powers of the start time come first among the modifiers."""
         assert self.time

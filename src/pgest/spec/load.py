@@ -9,7 +9,7 @@ from typing import Any
 
 from pgest.arrays import Json
 from pgest.errors import InputError, suggest
-from pgest.spec.base import Spec
+from pgest.spec.base import Learners, Spec
 from pgest.spec.validate import validate
 from pgest.spec.yaml_text import parse_yaml, read_yaml
 
@@ -47,6 +47,29 @@ def load_spec(
                 f"Remove it, or set model to {' or '.join(owners)}.",
             )
     return validate(spec_class(model), document, where)
+
+
+def with_learners(spec: Spec, given: Any) -> tuple[Spec, dict[str, Any]]:
+    """The spec with the learners that Python gives over its own, and the estimators among those."""
+    if given is None:
+        return spec, {}
+    if given in ("linear", "flexible"):
+        return spec.model_copy(update={"learners": given}), {}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"learners cannot be {given!r:.60}.",
+            "Give 'linear', 'flexible', or a dict such as {'outcome': estimator}.",
+        )
+    estimators = {model: one for model, one in given.items() if not isinstance(one, str)}
+    for model, one in estimators.items():
+        if isinstance(one, type) or not all(hasattr(one, m) for m in ("fit", "get_params")):
+            raise InputError(
+                f"learners['{model}'] is not a scikit-learn estimator.",
+                "Give an instance of one, such as SVR(), or the word linear or flexible.",
+            )
+    document = spec.used_learners.model_dump() | dict(given) | dict.fromkeys(estimators, "custom")
+    learners = validate(Learners, document, "learners")
+    return spec.model_copy(update={"learners": learners}), estimators
 
 
 def json_schema() -> Json:

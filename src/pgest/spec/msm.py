@@ -20,6 +20,10 @@ class MsmSpec(Spec):
     modifier_trends: Literal["auto"] | bool = "auto"
     effect_of: Literal["cumulative", "current", "ever"] = "cumulative"
 
+    @property
+    def has_outcome_model(self) -> bool:
+        return False
+
     def effect_lists(self) -> dict[str, tuple[str, ...]]:
         modifiers = self.modifiers or ()
         return {"modifiers": modifiers, "keep": (), "baseline": (*self.baseline, *modifiers)}

@@ -4,14 +4,14 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import Grid, Lambdas, PenalizedSpec, Positive, Probability
+from pgest.spec.base import BlipSpec, Grid, Lambdas, Positive, Probability
 
 
 class RuleGrid(Grid):
     min_ratio: Probability | None = None  # type: ignore[assignment]
 
 
-class RuleSpec(PenalizedSpec):
+class RuleSpec(BlipSpec):
     recipe = "pgest.models.rule.recipe:Rule"
     model: Literal["rule"] = "rule"
     correlation: Literal["independence"] = "independence"

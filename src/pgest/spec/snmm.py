@@ -1,13 +1,14 @@
 """The keys of `model: snmm`."""
 
-from typing import Literal, Self
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from pgest.spec.base import DataNeeds, PenalizedSpec, Positive
+from pgest.spec.base import BlipSpec, DataNeeds, Positive
 
 
-class SnmmSpec(PenalizedSpec):
+class SnmmSpec(BlipSpec):
     recipe = "pgest.models.snmm.recipe:Snmm"
     model: Literal["snmm"] = "snmm"
     family: Literal["gaussian"] = "gaussian"
@@ -20,6 +21,15 @@ class SnmmSpec(PenalizedSpec):
     criterion: Literal["dric", "wald", "cv"] = "dric"
     tau: Literal["log-log", "log-n"] = "log-log"
     estimand: Literal["overlap", "population"] = "overlap"
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _wald_after_a_search(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        """DRIC would add modifiers by chance far more often than the search does."""
+        spec = validate(given)
+        if spec.discovers and spec.penalty != "none" and "criterion" not in spec.model_fields_set:
+            return spec.model_copy(update={"criterion": "wald"})
+        return spec
 
     def idle_keys(self) -> dict[str, str]:
         idle = super().idle_keys()

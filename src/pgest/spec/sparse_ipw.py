@@ -66,6 +66,16 @@ class SparseIpwSpec(PenalizedSpec):
             return self.criterion
         return "bic" if self.used_penalize == "differences" else CRITERIA[self.used_estimator][0]
 
+    @property
+    def has_outcome_model(self) -> bool:
+        """`ipw` measures the outcome from a regression, which only makes it more precise."""
+        is_adjusted = (self.used_estimator, self.used_penalize) == ("ipw", "differences")
+        return is_adjusted or self.is_doubly_robust
+
+    @property
+    def is_doubly_robust(self) -> bool:
+        return self.used_estimator == "doubly-robust"
+
     def implied_keys(self) -> dict[str, Any]:
         return {
             "estimator": self.used_estimator,

@@ -115,9 +115,47 @@ class Spline:
         return BSpline(knots, weights, self.degree)
 
 
-Basis = Linear | Categories | Polynomial | Spline
+@dataclass(frozen=True)
+class Step:
+    """1 where x is `above` the `cut`, or else where it is not. `source` names x."""
+
+    source: str
+    cut: float
+    above: bool
+
+    def suffixes(self) -> list[str]:
+        return [""]
+
+    def expand(self, x: Floats) -> Floats:
+        return 1.0 * ((x > self.cut) == self.above)[:, None]
+
+
+@dataclass(frozen=True)
+class Hinge(Step):
+    """How far x is `above` the `cut`, or else below it, and 0 on the other side."""
+
+    def expand(self, x: Floats) -> Floats:
+        return np.maximum(x - self.cut if self.above else self.cut - x, 0)[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelSet(Categories):
+    """One indicator, of the levels at the positions `members`. `source` names the variable."""
+
+    source: str
+    members: tuple[int, ...]
+
+    def suffixes(self) -> list[str]:
+        return [""]
+
+    def expand(self, x: NDArray[Any]) -> Floats:
+        return 1.0 * np.isin(x, self._indicated[list(self.members)])[:, None]
+
+
+Basis = Linear | Categories | Polynomial | Spline | Step
 _KINDS: dict[str, type[Basis]] = {
-    kind.__name__.lower(): kind for kind in (Linear, Categories, Polynomial, Spline)
+    kind.__name__.lower(): kind
+    for kind in (Linear, Categories, Polynomial, Spline, Step, Hinge, LevelSet)
 }
 
 

@@ -122,6 +122,20 @@ class Design:
         coded = tuple(self.coded[i] for i in terms)
         return Design(coded, self.center[at], self.scale[at], self.constant[at])
 
+    def named(self, terms: Collection[str]) -> "Design":
+        """The intercept and those of these terms that it has."""
+        return self.subset([j for j, term in enumerate(self.terms) if term in terms])
+
+    def joined(self, other: "Design") -> "Design":
+        """With the other's terms that it lacks, after its own."""
+        new = other.named(set(other.terms) - set(self.terms))
+        return Design(
+            self.coded + new.coded,
+            np.append(self.center, new.center[1:]),
+            np.append(self.scale, new.scale[1:]),
+            np.append(self.constant, new.constant[1:]),
+        )
+
     def without(self, columns: Collection[str]) -> "Design":
         """The design with these columns left out, and with no term that has lost all its own."""
         coded = []

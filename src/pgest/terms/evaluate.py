@@ -17,7 +17,7 @@ from pgest.terms.syntax import Node, show, term_error
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
-}
+} | {"pos": lambda x: np.maximum(x, 0)}
 _SIGNS: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive}
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add,

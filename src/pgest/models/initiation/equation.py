@@ -45,6 +45,12 @@ def seen_next(block: Block) -> tuple[Floats, Floats]:
     return np.roll(np.isfinite(block.outcome), -1).astype(float), block.weights * has_next(block)
 
 
+def next_outcome(block: Block) -> tuple[Floats, Floats]:
+    """What a learner predicts at each chance to start."""
+    following = np.roll(block.outcome, -1)
+    return np.nan_to_num(following), starts_treatment(block)[1] * np.isfinite(following)
+
+
 @dataclass(frozen=True)
 class InitiationEquations:
     """`horizon` is in units of time, of which one time step has `step`.

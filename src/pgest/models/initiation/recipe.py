@@ -18,11 +18,14 @@ from pgest.engine.system import System
 from pgest.engine.targets import AVERAGE_EFFECT, Comparison, Target, blip_names, blip_targets
 from pgest.engine.wording import LOK, Wording, scale_phrase, schedule_notes
 from pgest.errors import EstimationError, InputError, some
+from pgest.learning.examples import Task
+from pgest.learning.tasks import outcome_task, two_arm_tasks
 from pgest.models.initiation import checks
 from pgest.models.initiation.equation import (
     ROUNDING,
     InitiationEquations,
     has_next,
+    next_outcome,
     seen_next,
     starts_treatment,
 )
@@ -60,6 +63,10 @@ class Initiation(Recipe[InitiationSpec, InitiationSolution]):
         usual, designs = super().workload(problem), problem.designs
         p = len(designs["modifiers"].columns) + 1 + 2 * len(designs["covariates"].columns)
         return Workload(3 * p + usual.width, max(p, usual.order))
+
+    def learning_tasks(self, problem: Problem[InitiationSpec]) -> list[Task]:
+        tasks = two_arm_tasks(problem, starts_treatment, seen_next)
+        return [*tasks, outcome_task(problem, next_outcome)]
 
     def solve(self, problem: Problem[InitiationSpec], advise: bool) -> InitiationSolution:
         survey = problem.sample.total(partial(_survey, _equations(problem, Nuisance(None, None))))

@@ -31,6 +31,8 @@ from pgest.engine.wording import (
     schedule_notes,
 )
 from pgest.errors import EstimationError, some
+from pgest.learning.examples import Task
+from pgest.learning.tasks import outcome_task, two_arm_tasks
 from pgest.models.msm import checks
 from pgest.models.msm.equation import MsmEquations, Trend
 from pgest.models.msm.layout import Outcomes, judge_layout
@@ -73,6 +75,9 @@ class MsmSolution(Solution):
 class Msm(Recipe[MsmSpec, MsmSolution]):
     compares_variances = True
     first_release_state = {"weighting": "nuisance"}
+
+    def learning_tasks(self, problem: Problem[MsmSpec]) -> list[Task]:
+        return [*two_arm_tasks(problem, at_risk(ever_stops(problem.sample))), outcome_task(problem)]
 
     def solve(self, problem: Problem[MsmSpec], advise: bool) -> MsmSolution:
         spec, sample = problem.spec, problem.sample

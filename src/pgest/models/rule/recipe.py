@@ -95,6 +95,12 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
                 notes.append(f"{said} It moves the rule too. A finer grid of λ may shrink less.")
         except EstimationError as error:
             warn("no-population-effect", f"The {POPULATION_EFFECT} is not given. {error.cause}")
+        if problem.discovered:
+            notes.append(
+                "The rule's value is not given, since every subject helped to find its terms. "
+                "`pgest calibrate` gives the gain from such a rule in unseen subjects."
+            )
+            return checks
         try:
             value = cross_fitted_value(problem, setup.data.census.rates.mean)
         except EstimationError as error:

@@ -39,7 +39,9 @@ def select_with_fallback(
 
     def select_with(**keys: object) -> SnmmSolution:
         with attempt():
-            return select(Setup.of(problem.with_keys(**keys), nuisance), advise)
+            return select(
+                _with_usable_criterion(Setup.of(problem.with_keys(**keys), nuisance)), advise
+            )
 
     correlation = problem.spec.correlation
     if problem.spec.weighting == "full" or correlation == "independence" or not problem.is_fresh:
@@ -62,6 +64,21 @@ def select_with_fallback(
         "covariates, and less precise.",
     )
     return found
+
+
+def _with_usable_criterion(setup: Setup) -> Setup:
+    """`discover` brings the Wald criterion with it, and must not be refused for that."""
+    problem, m = setup.problem, setup.layout.penalized.sum()
+    if not problem.spec.discovers or problem.spec.criterion != "wald" or not problem.is_fresh:
+        return setup
+    if not setup.start.singular and problem.sample.n_subjects >= wald.SUBJECTS_PER_CANDIDATE * m:
+        return setup
+    warn(
+        "criterion-replaced",
+        "There are too few subjects for criterion: wald to judge all the candidates together, so "
+        "criterion: dric was used. It selects more often by chance.",
+    )
+    return replace(setup, problem=problem.with_keys(criterion="dric"))
 
 
 def select(setup: Setup, advise: bool) -> SnmmSolution:

@@ -1,12 +1,13 @@
 """`model: sparse-ipw`: weighted and doubly robust lasso, for a point treatment with many arms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats, Json
-from pgest.data import Problem
+from pgest.data import Block, Problem
 from pgest.data.budget import Workload
 from pgest.data.holders import every_row
 from pgest.engine.population import population_effects
@@ -26,6 +27,9 @@ from pgest.engine.targets import (
 )
 from pgest.engine.wording import Wording, arms_phrase, penalty_name, population_phrase, scale_phrase
 from pgest.errors import some
+from pgest.learning.evidence import Chances
+from pgest.learning.examples import Task
+from pgest.learning.tasks import many_arm_tasks, outcome_task
 from pgest.models.sparse_ipw import checks
 from pgest.models.sparse_ipw.coordinates import Basis, Coordinates, contrast_of
 from pgest.models.sparse_ipw.criteria import Criteria
@@ -36,6 +40,7 @@ from pgest.nuisance.many_arms import ArmModels, Baseline
 from pgest.nuisance.pooling import fit_with_pooling
 from pgest.numerics.moments import Moments
 from pgest.spec.sparse_ipw import CRITERIA, SparseIpwSpec
+from pgest.terms.design import Design
 
 SOURCE = "Ninomiya Y. Information criteria for sparse methods in causal inference."
 NAMES = {"ipcp": "IPCp", "ipic": "IPIC", "aic": "AIC", "dric": "DRIC", "qicw": "QICw", "bic": "BIC"}
@@ -49,7 +54,7 @@ class ArmSolution(Solution):
 
 
 class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
-    methods = ("sandwich", "onestep-full", "bootstrap")
+    methods = ("sandwich", "onestep-full", "bootstrap", "split")
     first_release_state = {"beta": "theta", "models": "nuisance"}
 
     def workload(self, problem: Problem[SparseIpwSpec]) -> Workload:
@@ -58,6 +63,14 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
         effects = n_arms * len(problem.designs["modifiers"].columns)
         nuisance = n_arms * usual.width - effects
         return Workload(n_arms * effects + nuisance, max(effects, nuisance))
+
+    def learning_tasks(self, problem: Problem[SparseIpwSpec]) -> list[Task]:
+        return [*many_arm_tasks(problem), outcome_task(problem)]
+
+    def chances(self, problem: Problem[SparseIpwSpec]) -> Chances:
+        fit = partial(ArmModels.fit, known=checks.known_probabilities(problem), outcomes=False)
+        used, models = fit_with_pooling(problem, every_row, fit)
+        return partial(_chances, models, used.designs)
 
     def solve(self, problem: Problem[SparseIpwSpec], advise: bool) -> ArmSolution:
         spec = problem.spec
@@ -141,6 +154,13 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
             has_outcome_model=spec.used_estimator == "doubly-robust",
             selects_predictors=spec.used_penalize == "arms",
         )
+
+
+def _chances(
+    models: ArmModels, designs: Mapping[str, Design], block: Block
+) -> tuple[Floats, Floats]:
+    """Pooling may have left the propensity fewer columns than the block's own design has."""
+    return block.weights, models.probabilities(Block(block.panel, designs, 1.0))
 
 
 def _equations(

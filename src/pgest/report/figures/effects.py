@@ -1,7 +1,7 @@
 """The forest plot, and the effect against each modifier."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,13 +83,16 @@ def forest(results: Results) -> Iterator[Picture]:
         caption += f", or from 0 to 1{per_time}."
     if len(fit.comparisons[0].blocks) > 1:
         caption += " A row that names one arm is the change in that arm's own outcome."
+    if "split" in results.inference:
+        caption += " The model of split has its own terms, of which only these are drawn."
     if not all(t.selected for t in shown):
         caption += " † Not selected."
     yield finish(figure, "forest", "Estimates", caption)
 
 
 def against_modifiers(results: Results) -> Iterator[Picture]:
-    fit, method = results.fit, results.leading_method
+    method = results.leading_method
+    fit = results.model_of(method)
     region = Region.from_json(results.inference[method]["region"]) if method else None
     compared = fit.comparisons
     caption = "The other modifiers are near their medians, or at their commonest levels."
@@ -98,7 +101,28 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     if method:
         level = percent(results.inference[method]["level"])
         caption += f" Bands and bars are {level} intervals by {method}."
-    every = list(curves(fit))
+    if fit is not results.fit:
+        caption += " This is the model that its first part of the subjects chose."
+
+    def draw(axes: Any, curve: Curve) -> None:
+        for j, one in enumerate(compared):
+            weights = one.weights(curve.rows, len(fit.effects))
+            draw_curve(axes, curve, _band(region, weights, fit), j, len(compared))
+
+    title = "The effect against each modifier"
+    yield from curve_pages(fit, list(curves(fit)), draw, "effect", title, caption)
+
+
+def curve_pages(
+    fit: FitRecord,
+    every: Sequence[Curve],
+    draw: Callable[[Any, Curve], None],
+    name: str,
+    title: str,
+    caption: str,
+) -> Iterator[Picture]:
+    """A panel for each curve, on as many pages as they need."""
+    compared = fit.comparisons
     for first in range(0, len(every), PANELS):
         page = every[first : first + PANELS]
         across = min(len(page), 2 if len(page) == 4 else 3)
@@ -106,9 +130,8 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
         figure = canvas(0.8 + down * (2.6 if across < 3 else 2.1))
         panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
         for axes, curve in zip(panels, page, strict=False):
-            for j, one in enumerate(compared):
-                weights = one.weights(curve.rows, len(fit.effects))
-                _draw(axes, curve, _band(region, weights, fit), j, len(compared))
+            draw(axes, curve)
+            axes.set_title(label(curve.title, 84 // across, 3), fontsize=8)
             axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
             axes.set_xlabel(label(curve.name, 84 // across))
         for axes in panels[len(page) :]:
@@ -117,9 +140,8 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
         if len(compared) > 1:
             names = [f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}" for one in compared]
             figure.legend(panels[0].lines[: len(names)], names, loc="outside upper center", ncols=3)
-        name = f"effect-{first // PANELS + 1}" if first else "effect"
-        title = "The effect against each modifier"
-        yield finish(figure, name, f"{title}, continued" if first else title, caption)
+        own = f"{name}-{first // PANELS + 1}" if first else name
+        yield finish(figure, own, f"{title}, continued" if first else title, caption)
 
 
 def _series(results: Results) -> dict[str, dict[str, Json]]:
@@ -142,7 +164,9 @@ def _band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Float
     return found.estimate, found.lower, found.upper
 
 
-def _draw(axes: Any, curve: Curve, band: tuple[Floats, Floats, Floats], j: int, count: int) -> None:
+def draw_curve(
+    axes: Any, curve: Curve, band: tuple[Floats, Floats, Floats], j: int, count: int
+) -> None:
     effect, lower, upper = band
     if not curve.labels:
         axes.plot(curve.x, effect, color=colour(j))

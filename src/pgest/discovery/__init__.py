@@ -1,0 +1,1 @@
+"""The search for the shapes of effect modification: thresholds, bends, sets and products."""

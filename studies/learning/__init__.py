@@ -1,0 +1,1 @@
+"""Learned nuisance models, discovered modifiers, sample splitting and calibration."""
