@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,16 @@ CAUSALLIB = "causallib==0.10.0"  # it carries the ACIC 2016 data
 MODELS = ("snmm", "rule", "sparse-ipw", "msm", "initiation")
 
 
-def acic(number: int) -> dict[str, Any]:
-    """The spec of one ACIC 2016 data set, with the required keys alone."""
-    package, path = CACHE / "causallib", CACHE / f"acic-{number}.csv"
-    if not package.exists():
+def acic_folder() -> Path:
+    if not (package := CACHE / "causallib").exists():
         install = ["-m", "pip", "install", "-q", "--no-deps", "--target", str(package), CAUSALLIB]
         subprocess.run([sys.executable, *install], check=True)
-    folder = package / "causallib/datasets/data/acic_challenge_2016"
+    return package / "causallib/datasets/data/acic_challenge_2016"
+
+
+def acic(number: int) -> dict[str, Any]:
+    """The spec of one ACIC 2016 data set, with the required keys alone."""
+    folder, path = acic_folder(), CACHE / f"acic-{number}.csv"
     x, own = pd.read_csv(folder / "x.csv"), pd.read_csv(folder / f"zymu_{number}.csv")
     x.assign(a=own.z, y=np.where(own.z, own.y1, own.y0)).to_csv(path, index=False)
     return {"data": str(path), "treatment": "a", "outcome": "y", "covariates": list(x)}

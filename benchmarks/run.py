@@ -10,6 +10,7 @@ from typing import Any
 
 from batch import signals, simultaneous_writers
 from cliffs import cliffs, memory, sweep
+from forests import forest_accuracy, forest_speed
 from measuring import CACHE, ROOT, Rows, measure, measure_first_release, wall
 from panels import as_csv, panel
 from pgest.simulation.export import write_simulated
@@ -166,6 +167,8 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
         baselines,
         methods,
         models,
+        forest_speed,
+        forest_accuracy,
         signals,
         simultaneous_writers,
     )

@@ -1,20 +1,12 @@
 """Measure the learners, the search, `split` and `calibrate`. Exit 1 if one misses its target."""
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
 
-import pgest
 from studies import options, output, runner
-from studies.learning.cells import CELLS, Cell, Measures
-
-
-def run_one(cell: Cell, seed: int, replicate: int) -> Measures:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pgest.PgestWarning)
-        return cell.measure(runner.generator(seed, cell.name, replicate))
+from studies.learning.cells import CELLS, Cell, run_one
 
 
 def judge(cell: Cell, replicates: pd.DataFrame) -> list[dict[str, object]]:

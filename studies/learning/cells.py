@@ -1,6 +1,7 @@
 """What is measured on each data set, and the range in which each mean must lie."""
 
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import pandas as pd
 import pgest
 from studies.designs.packaged import Packaged
 from studies.designs.shapes import BothWrong, Clinic
+from studies.runner import generator
 
 Measures = dict[str, float]
 COVERS, RARE = (0.93, 0.97), (0, 0.05)
@@ -23,6 +25,12 @@ class Cell(NamedTuple):
     name: str
     measure: Callable[[np.random.Generator], Measures]
     targets: dict[str, tuple[float, float] | None]
+
+
+def run_one(cell: Cell, seed: int, replicate: int) -> Measures:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pgest.PgestWarning)
+        return cell.measure(generator(seed, cell.name, replicate))
 
 
 def intervals(
