@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out inference-table-1,$(basename $(notdir $(wildcard configs/studies/*.yaml))))
 
-.PHONY: example test coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples study-learning
+.PHONY: example test coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples study-learning study-lags
 
 example: $(VENV)/.installed
 	$(BIN)/pgest fit examples/wagepan.yaml
@@ -41,13 +41,16 @@ lock: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
-studies: $(addprefix study-,$(STUDIES)) study-robustness study-small-samples study-learning
+studies: $(addprefix study-,$(STUDIES)) study-robustness study-small-samples study-learning study-lags
 
 study-robustness: $(VENV)/.installed
 	$(BIN)/python -m studies.robustness $(OPTIONS)
 
 study-small-samples: $(VENV)/.installed
 	$(BIN)/python -m studies.small_samples $(OPTIONS)
+
+study-lags: $(VENV)/.installed
+	$(BIN)/python -m studies.lags --replicates 1000 $(OPTIONS)
 
 study-learning: $(VENV)/.installed
 	$(BIN)/python -m studies.learning $(OPTIONS)

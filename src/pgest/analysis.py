@@ -14,8 +14,8 @@ from pgest.arrays import Json
 from pgest.data import Problem
 from pgest.data.opening import Data, open_data
 from pgest.data.prepare import prepare
-from pgest.engine.adapt import adapted, check_linear_terms, relearned
-from pgest.engine.recipe import find_recipe, fit, restore, within_memory
+from pgest.engine.adapt import adapted, check_linear_terms, relearned, with_room
+from pgest.engine.recipe import find_recipe, fit, restore
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
 from pgest.engine.system import System
 from pgest.errors import EstimationError, InputError
@@ -208,7 +208,7 @@ class Analysis:
 def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
     with use_workers(resources.jobs), caveats.collected() as warnings:
-        problem = within_memory(read_problem(spec, data, resources))
+        problem = with_room(read_problem(spec, data, resources))
     found = {"title": find_recipe(spec).title(spec), "spec": spec_with_defaults(problem.spec)}
     return found | {"data": problem.summary} | caveats.to_json(warnings)
 

@@ -1,5 +1,6 @@
 """The effect, its interval and the recommended arm for new rows, from a stored fit alone."""
 
+import math
 import os
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,16 +12,17 @@ from pgest.arrays import Bools, Floats
 from pgest.caveats import Caveat, collected, warn
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.files.wide import WideSource, has_parts
-from pgest.data.new_rows import new_rows
+from pgest.data.new_rows import new_rows, steps_of_rows
 from pgest.data.opening import Data, expected_names
 from pgest.engine.record import FitRecord
-from pgest.engine.targets import RATIOS
+from pgest.engine.row_effects import RowEffects
 from pgest.errors import InputError, some
 from pgest.inference.regions import Region
 from pgest.spec.base import METHOD_ALIASES, DataFile
 from pgest.terms.design import Design
 
 ROWS_AT_ONCE = 20_000
+BOUNDS = ("effect", "lower", "upper")
 FAR = 10  # standard deviations
 EVERY_CANDIDATE = ("onestep-full", "onestep-lasso", "onestep-dantzig", "simultaneous")
 BAND = (
@@ -55,33 +57,28 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
         # The data choose which arm's interval is shown, so all of them must hold at once.
         region = replace(region, level=1 - (1 - region.level) / len(compared))
     rows = new_rows(spec, fit.data, source, _used_columns(fit, region))
-    whole = np.flatnonzero(np.isfinite(rows).all(axis=1))
-    found = np.full((len(compared), 4, len(rows)), np.nan)
-    for first in range(0, len(whole), ROWS_AT_ONCE):
-        at = whole[first : first + ROWS_AT_ONCE]
-        for own, comparison in zip(found, compared, strict=True):
-            weights = comparison.weights(rows[at], len(fit.effects))
-            own[:, at] = _intervals(region, weights, fit.effects)
-    # The recommendation is the selected model's, so the one-step methods do not change it.
-    gains = np.nan_to_num(found[:, 3]) * (1 if spec.goal == "maximize" else -1)
-    best = gains.argmax(axis=0)
-    effect, lower, upper = found[best, :3, np.arange(len(rows))].T
-    treatment = fit.data.treatment
-    code_of = dict(zip(treatment.arms, treatment.codes, strict=True))
-    arms = _as_coded(
-        [code_of[arm] for arm in (*(one.arm for one in compared), compared[0].against)]
-    )
-    choices = np.where(gains.max(axis=0) > 0, best, -1)
-    table: dict[str, Any] = {"effect": effect, "lower": lower, "upper": upper}
-    pairs = zip(choices.tolist(), np.isnan(effect).tolist(), strict=True)
-    table["recommended"] = [None if lacking else arms[j] for j, lacking in pairs]
+    steps, is_whole = np.zeros(len(rows), dtype=int), np.isfinite(rows).all(axis=1)
+    if fit.stages and fit.stages[0].step is not None:
+        steps = steps_of_rows(spec, fit.data, source, len(rows))
+    whole, columns = np.flatnonzero(is_whole), dict[str, Floats]()
+    for at in np.split(whole, range(ROWS_AT_ONCE, len(whole), ROWS_AT_ONCE)):
+        for name, values in _columns(RowEffects(fit, rows[at], steps[at]), region).items():
+            columns.setdefault(name, np.full(len(rows), np.nan))[at] = values
+    if untimed := int((is_whole & np.isnan(columns["effect"])).sum()):
+        warn(
+            "no-prediction",
+            f"{untimed:,} rows have no time at which the fit has an effect, so they have only the "
+            "columns of each time.",
+        )
+    table: dict[str, Any] = {key: columns.pop(key) for key in ("effect", "lower", "upper")}
+    effect, lower, upper = table.values()
+    table["recommended"] = _recommended(fit, columns.pop("recommended"))
     table["method"] = [method] * len(rows)
-    if spec.family in RATIOS:
+    if spec.ratio:
         with np.errstate(over="ignore"):
             ratios = np.exp([effect, lower, upper])
         table |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
-    if len(compared) > 1:
-        table |= {f"effect[{c.arm}]": own[0] for c, own in zip(compared, found, strict=True)}
+    table |= columns
     if aside := fit.data.set_aside:
         warn(
             "modifiers-set-aside",
@@ -107,14 +104,53 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
     return table
 
 
+def _columns(effects: RowEffects, region: Region | None) -> dict[str, Floats]:
+    """The numbers of some rows. `recommended` is a dose, or a comparison's position, or −1."""
+    fit, everyone = effects.fit, np.arange(len(effects.rows))
+    # The recommendation is the selected model's, so the one-step methods do not change it.
+    benefits, doses = effects.choice()
+    best, arms = benefits.argmax(axis=1), [one.arm for one in fit.comparisons]
+    found = np.array([_intervals(region, effects.leading(j, doses), fit) for j in range(len(arms))])
+    columns = dict(zip(BOUNDS, found[best, :, everyone].T, strict=True))
+    is_better = benefits.max(axis=1) > 0
+    columns["recommended"] = doses if fit.data.treatment.dose else np.where(is_better, best, -1.0)
+    if len(arms) > 1:
+        columns |= {f"effect[{arm}]": own[0] for arm, own in zip(arms, found, strict=True)}
+    if not fit.stages:
+        return columns
+    by_lag = fit.stages[0].step is None
+    if not by_lag:
+        is_timed = np.isin(effects.steps, [stage.step or 0 for stage in fit.stages])
+        columns = {name: np.where(is_timed, values, np.nan) for name, values in columns.items()}
+    for j, arm in enumerate(arms):
+        more = {s.name: effects.of(s.comparisons[j], doses) for s in fit.stages[by_lag:]}
+        more |= {"total": effects.total(j, doses)} if by_lag else {}
+        for name, weights in more.items():
+            label = f"{arm}, {name}" if len(arms) > 1 else name
+            own = zip(BOUNDS, _intervals(region, weights, fit), strict=True)
+            columns |= {f"{key}[{label}]": values for key, values in own}
+    return columns
+
+
+def _recommended(fit: FitRecord, choices: Floats) -> list[Any]:
+    """In the data's own coding."""
+    treatment, compared = fit.data.treatment, fit.comparisons
+    if treatment.dose:
+        return [None if math.isnan(dose) else dose for dose in choices.tolist()]
+    code_of = dict(zip(treatment.arms, treatment.codes, strict=True))
+    arms = _as_coded([code_of[arm] for arm in (*(c.arm for c in compared), compared[0].against)])
+    return [None if math.isnan(j) else arms[int(j)] for j in choices.tolist()]
+
+
 def _used_columns(fit: FitRecord, region: Region | None) -> Bools:
     """The modifiers' columns that move an effect or its interval."""
     moves = fit.effects != 0
     if region is not None:
         whole = replace(region, support=None).intervals(np.eye(len(moves)), tests=False)
         moves |= np.nan_to_num(whole[:4]).any(axis=0)
-    width = len(fit.data.designs["modifiers"]["columns"])
-    return moves[: width * len(fit.comparisons[0].blocks)].reshape(-1, width).max(axis=0)
+    unit = np.eye(len(fit.data.designs["modifiers"]["columns"]))
+    compared = [*fit.comparisons, *(one for stage in fit.stages for one in stage.comparisons)]
+    return np.any([one.weights(unit, len(moves))[:, moves].any(axis=1) for one in compared], axis=0)
 
 
 def _far_outside(fit: FitRecord, rows: Floats) -> int:
@@ -124,12 +160,12 @@ def _far_outside(fit: FitRecord, rows: Floats) -> int:
     return int(((np.abs(rows) > FAR) & ~is_indicator).any(axis=1).sum())
 
 
-def _intervals(region: Region | None, weights: Floats, effects: Floats) -> Floats:
-    """(4, N): the method's estimate, its two bounds, and the fitted model's estimate."""
-    if region is None:
-        return np.outer([1, np.nan, np.nan, 1], weights @ effects)
+def _intervals(region: Region | None, weights: Floats, fit: FitRecord) -> Floats:
+    """(3, N): the method's estimate, and its two bounds."""
+    if region is None or not len(weights):
+        return np.outer([1, np.nan, np.nan], weights @ fit.effects)
     found = region.intervals(weights, tests=False)
-    return np.stack([found.estimate, found.lower, found.upper, weights @ effects])
+    return np.stack([found.estimate, found.lower, found.upper])
 
 
 def _stored_method(analysis: Analysis, wanted: str | None) -> str | None:
@@ -174,16 +210,30 @@ def _about(analysis: Analysis, method: str | None) -> list[str]:
     spec, fit = analysis.spec, analysis.results.fit
     compared = fit.comparisons
     arm = compared[0].arm if len(compared) == 1 else "the best other arm"
-    scale = f", as a log {RATIOS[spec.family]}" if spec.family in RATIOS else ""
+    scale = f", as a log {spec.ratio}" if spec.ratio else ""
     what = f"that of {arm} against {compared[0].against}"
     if contrast := fit.weighted_contrast:
         what = f"the contrast {contrast}"
     if after := fit.wording.after:
         what = f"that of starting at the row's time against never, after {after}"
+    kind, among = "arm", ""
+    if dose := fit.data.treatment.dose:
+        what = "that of one unit more"
+        if compared[0].square is not None:
+            what = f"that of the recommended dose against {dose['reference']:g}"
+        kind, among = "dose", f", from {dose['low']:g} to {dose['high']:g}"
     lines = [
-        f"The effect is {what}{scale}. The recommended arm "
-        f"is the one that would {spec.goal} {spec.outcome} under the fitted model."
+        f"The effect is {what}{scale}. The recommended {kind} is the one that would {spec.goal} "
+        f"{spec.outcome} under the fitted model{among}."
     ]
+    if fit.stages and fit.stages[0].step is None:
+        lines.append(
+            "The effect is at lag 0, and the recommendation follows the total of all lags."
+        )
+    elif fit.stages:
+        lines.append("Both are for the row's own time.")
+    if spec.needs.later_outcomes:
+        lines.append("The recommendation is for this visit alone, and plans no later treatment.")
     if method:
         stored = analysis.results.inference[method]
         lines.append(

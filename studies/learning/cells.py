@@ -1,10 +1,8 @@
 """What is measured on each data set, and the range in which each mean must lie."""
 
 import re
-import warnings
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,25 +10,10 @@ import pandas as pd
 import pgest
 from studies.designs.packaged import Packaged
 from studies.designs.shapes import BothWrong, Clinic
-from studies.runner import generator
+from studies.means import Cell, Measures
 
-Measures = dict[str, float]
 COVERS, RARE = (0.93, 0.97), (0, 0.05)
 POPULATION = 200_000  # rows, on which the target of a chosen model is found
-
-
-class Cell(NamedTuple):
-    """A measure named "x over y" is the ratio of two means."""
-
-    name: str
-    measure: Callable[[np.random.Generator], Measures]
-    targets: dict[str, tuple[float, float] | None]
-
-
-def run_one(cell: Cell, seed: int, replicate: int) -> Measures:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pgest.PgestWarning)
-        return cell.measure(generator(seed, cell.name, replicate))
 
 
 def intervals(

@@ -27,6 +27,7 @@ from studies.robustness.estimands import (
     MarginalLogOddsRatio,
     TreatedRate,
 )
+from studies.robustness.nested import nested_effects
 
 LAST_TREATMENT = "lag(a, fill=0)"
 STICKY = {"stickiness": 2.0, "treatment_intercept": -1.0, "feedback": 0.5}
@@ -267,4 +268,5 @@ CELLS = [
     *weights_and_units(),
     *wrong_models(),
     *omitted_modifier(),
+    *nested_effects(),
 ]

@@ -35,7 +35,7 @@ def test_any_format_may_be_packed(tmp_path, kind):
         archive.writestr("README.txt", "About the study")
     assert_same(fit(SPEC, tmp_path / "d.gz"))
     fitted = fit(SPEC, tmp_path / "d.zip")
-    assert said(fitted, "and not README.txt")
+    assert said(fitted, "2 files, only")
     fitted.save(tmp_path / "out")
     stored = pgest.load(tmp_path / "out").infer("sandwich")
     pd.testing.assert_frame_equal(stored, fitted.inference["sandwich"])
@@ -87,7 +87,7 @@ def test_a_parquet_folder_loses_no_part(tmp_path):
     (tmp_path / "d/late.csv").write_text("id\n1\n")
     fitted = fit(SPEC, tmp_path / "d")
     assert_same(fitted)
-    assert said(fitted, "were not read: late.csv")
+    assert said(fitted, "were not read (.csv)")
     shutil.rmtree(tmp_path / "elsewhere")
     refused("time=1", SPEC, tmp_path / "d")
 

@@ -157,3 +157,25 @@ def test_the_report_draws_each_shape_and_the_calibration(found, tmp_path, capfd)
 def test_only_the_models_of_one_visit_take_it():
     with pytest.raises(pgest.InputError, match="set model to snmm or rule"):
         kit.fit(SPEC, draw(Clinic(100)), model="msm")
+
+
+@pytest.mark.parametrize("cut", [50, 55, 60])
+def test_a_clear_threshold_is_one_round_term(cut):
+    rng, n = np.random.default_rng(0), 6000
+    data = pd.DataFrame({"Age (yrs)": rng.integers(18, 96, n), "a": rng.integers(0, 2, n)})
+    data["y"] = 3 * data.a * (data["Age (yrs)"] >= cut) + rng.standard_normal(n)
+    spec = {"treatment": "a", "outcome": "y", "covariates": ["Age (yrs)"], "discover": True}
+    assert kit.fit(spec | QUICK, data).selected == [f"I(`Age (yrs)` > {cut - 1})"]
+
+
+def test_a_large_set_of_levels_keeps_its_meaning_under_every_method():
+    rng, n = np.random.default_rng(0), 8000
+    site = rng.integers(0, 40, n)
+    data = pd.DataFrame({"site": [f"s{j}" for j in site], "a": rng.integers(0, 2, n)})
+    data["y"] = 2 * data.a * (site % 2) + rng.standard_normal(n)
+    spec = {"treatment": "a", "outcome": "y", "covariates": ["site"], "discover": True}
+    fitted = kit.fit(spec | QUICK, data)
+    (term,) = fitted.selected
+    row = kit.table(fitted, "onestep-full").loc[f"a:{term}"]
+    assert term.count("==") == 20 and abs(row.estimate) == pytest.approx(2, abs=0.15)
+    assert row.std_error < 0.06

@@ -273,3 +273,19 @@ def test_a_linear_estimator_adds_nothing():
 def test_a_wrong_estimator_is_explained(given, said):
     with pytest.raises(pgest.InputError, match=said):
         pgest.fit(CLINIC.spec, draw(Clinic(200)), learners=given)
+
+
+def test_a_learner_that_is_not_used_leaves_the_warning():
+    fitted = pgest.fit(CLINIC.spec, draw(CLINIC), learners={"outcome": LinearRegression()})
+    assert "nonlinear-confounder" in fitted.warning_codes
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_gives_no_enormous_weight(seed):
+    rng, n = np.random.default_rng(seed), 12_000
+    data = pd.DataFrame({"crp": rng.lognormal(0, 1.3, n)})
+    data["a"] = 1 * (rng.logistic(size=n) < 0.4 * np.log(data.crp) - 0.5)
+    data["y"] = np.log(data.crp) + 0.6 * data.a + rng.standard_normal(n)
+    spec = {"treatment": "a", "outcome": "y", "covariates": ["crp"]}
+    found = population(kit.fit(spec | FLEXIBLE, data))
+    assert found["estimate"] == pytest.approx(0.6, abs=0.08) and found["subjects"] > 1000

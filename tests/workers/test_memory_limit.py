@@ -2,9 +2,12 @@
 
 import re
 
+import numpy as np
 import pytest
 import yaml
+from studies.designs.shapes import Clinic
 
+import pgest
 from kit import SPEC, command, panel
 
 
@@ -36,3 +39,25 @@ def test_a_limit_below_python_itself_is_a_stored_warning(tmp_path, capfd, limit,
     out = tmp_path / "out"
     assert command(capfd, "fit", spec, "--out", out, "--memory-limit", limit).status == 0
     assert ('"memory-limit"' in (out / "fit.json").read_text()) == warned
+
+
+def test_one_figure_covers_the_learners_and_the_search(tmp_path, capfd):
+    design = Clinic(1500)
+    design.draw(np.random.default_rng(0)).to_parquet(file := tmp_path / "d.parquet")
+    (spec := tmp_path / "s.yaml").write_text(
+        yaml.safe_dump(design.spec | {"data": str(file), "discover": True})
+    )
+    refusal = command(capfd, "check", spec, "--memory-limit", "160MB").err
+    needed = re.search(r"needs\s+(\d+MB)", refusal)[1]
+    assert (
+        command(capfd, "fit", spec, "--out", tmp_path / "o", "--memory-limit", needed).status == 0
+    )
+
+
+def test_text_ids_count_toward_the_limit(tmp_path):
+    data = panel(20_000, 1)
+    data.to_parquet(numbers := tmp_path / "numbers.parquet")
+    data.assign(id=[f"{i:0200d}x" for i in data.id]).to_parquet(texts := tmp_path / "texts.parquet")
+    assert pgest.fit(SPEC, numbers, memory_limit="180MB").selected
+    with pytest.raises(pgest.InputError, match="about 20,000 rows"):
+        pgest.fit(SPEC, texts, memory_limit="180MB")

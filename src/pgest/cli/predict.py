@@ -1,6 +1,6 @@
 """`pgest predict`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -40,9 +40,17 @@ def predict(
         found = prediction.predict(analysis, data, method)
         write_file(path, table_bytes(found.table, path))
     arms = found.table["recommended"]
-    counts = Counter(str(arm) for arm in arms if arm is not None)
+    counts = Counter(
+        _group(analysis.results.fit.data.treatment.dose, arm) for arm in arms if arm is not None
+    )
     document = {"output": out, "n_rows": len(arms), "method": found.method, "recommended": counts}
     shares = some([f"{arm} for {count:,}" for arm, count in sorted(counts.items())], 20)
     done = f"Wrote {len(arms):,} rows to {out}. Recommended: {shares or 'nothing'}."
     output.show(document | caveats.to_json(found.warnings), lambda: ["\n".join(found.about), done])
     output.warn(text for _, text in found.warnings)
+
+
+def _group(dose: dict[str, Any] | None, recommended: Any) -> str:
+    if not dose:
+        return str(recommended)
+    return f"{recommended:g}" if recommended in (dose["low"], dose["high"]) else "a dose between"

@@ -15,6 +15,12 @@ from pgest.spec.yaml_text import quoted
 from pgest.terms.bases import distinct_names
 from pgest.terms.evaluate import Labels
 
+OTHER_ARMS = (
+    " For more than two arms, model: snmm takes treatment: {column: ..., reference: ARM}, and "
+    "model: sparse-ipw takes them as they are."
+)
+A_DOSE = " For a dose, model: snmm takes treatment: {column: ..., type: dose}."
+
 
 class Arms(NamedTuple):
     """`codes` are as the data have them, and `names` their labels. Of two, the treated is last."""
@@ -23,7 +29,9 @@ class Arms(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, Arms]:
+def read_arms(
+    column: Column, treated: str | None, many: bool, reference: str | None = None
+) -> tuple[Floats, Arms]:
     """Each row's arm, NaN where missing."""
     labels = column.levels()
     levels = labels.levels
@@ -35,12 +43,18 @@ def read_arms(column: Column, treated: str | None, many: bool) -> tuple[Floats, 
     if len(levels) < 2 or len(levels) > (limits.ARMS if many else 2):
         raise _wrong_count(column, labels, many)
     named = distinct_names(levels, column.value_labels)
-    last = (
-        _plainly_treated(column, named, many) if treated is None else _find(column, named, treated)
-    )
-    if last is not None:
-        levels = (*(level for level in levels if level != last), last)
+    if reference is not None:
+        first = _find(column, named, reference)
+        levels = (first, *(level for level in levels if level != first))
+    elif treated is not None:
+        levels = _with_last(levels, _find(column, named, treated))
+    elif (last := _plainly_treated(column, named, many)) is not None:
+        levels = _with_last(levels, last)
     return _numbered(labels, levels), Arms(levels, tuple(named[level] for level in levels))
+
+
+def _with_last(levels: tuple[str, ...], last: str) -> tuple[str, ...]:
+    return (*(level for level in levels if level != last), last)
 
 
 def known_arms(column: Column, arms: Arms) -> Floats:
@@ -128,5 +142,6 @@ def _wrong_count(column: Column, labels: Labels, many: bool) -> InputError:
         f"The treatment '{column.name}' {'has too many arms' if many else 'is not binary'}: it has "
         f"{len(levels):,} values, {listed}. The rarest is in {column.source.where(row)}.",
         "Correct or recode them, or list marks of missing values in data.na_values."
-        + ("" if many else " For more than two arms, use model: sparse-ipw."),
+        + ("" if many else OTHER_ARMS)
+        + (A_DOSE if all(map(numerals.is_plain, levels)) else ""),
     )

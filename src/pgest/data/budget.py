@@ -20,6 +20,10 @@ READING_BYTES_PER_ROW = 130  # the order of the rows, the mask, and a few whole 
 FITTING_BYTES_PER_ROW = 40  # the subjects' first rows, folds and resamples
 HELPER_BYTES = 60_000_000  # the small processes that keep track of workers
 SLIGHT_BYTES = 150_000_000
+LEARNING_BYTES = 700_000_000  # the most that learners usually need
+SPARE = 1.1
+# While text ids are ranked: the copies of each row's, and each distinct one's bytes and copies.
+ID_COPIES, DISTINCT_ID_BYTES, DISTINCT_ID_COPIES = 2, 150, 8
 
 BLOCK_ROWS = 8_250  # an eighth of a chunk; with fewer, threads often wait for the interpreter
 BLOCK_BYTES = 400_000_000  # with no limit
@@ -79,20 +83,31 @@ class Budget:
 
     @classmethod
     def for_reading(
-        cls, limit: int | None, source: Source, columns: int, splines: bool
+        cls,
+        limit: int | None,
+        source: Source,
+        columns: int,
+        more: int,
+        ids: str | None,
+        learns: bool,
     ) -> tuple["Budget", bool]:
-        """The budget, and whether so many `columns` must be kept on disk."""
+        """The budget, and whether so many `columns` must be kept on disk.
+
+        `more` is the bytes of further libraries, and `ids` names the column of ids.
+        """
         if limit is None:
             return cls(), False
         rows, reading, kept = source.footprint(columns)
-        whole, program = 8 * rows * columns, PROGRAM_BYTES + SPLINE_BYTES * splines
+        whole, program = 8 * rows * columns, PROGRAM_BYTES + more
         reading += program + READING_BYTES_PER_ROW * rows
-        on_disk = reading + 3 * whole > limit  # so that the rows' blocks have room too
+        reading += int(rows * _id_bytes(source.first_texts(ids))) if ids else 0
+        # So that the rows' blocks have room too, and any learners.
+        on_disk = reading + 3 * whole + LEARNING_BYTES * learns > limit
         held = program + FITTING_BYTES_PER_ROW * rows + kept
         budget = cls(limit, held if on_disk else held + whole, reading)
-        remedy = (
-            "" if source.streamable else " Parquet, which is read a column at a time, needs less."
-        )
+        remedy = " The model may need more."
+        if not source.streamable:
+            remedy += " A long Parquet file, which is read a column at a time, needs less."
         budget.require(reading, f"{source.name} has about {rows:,} rows", remedy)
         if limit < PROGRAM_BYTES:
             warn(
@@ -115,13 +130,20 @@ class Budget:
             return Pace(usual, None, KEPT_BYTES)
         fixed, job = self.held + self._matrices(work), self._job(work)
         why = f"The model has about {work.order:,} parameters"
+        if work.stacks > MATRICES:
+            why += f", and holds {work.stacks:,} matrices of them"
         if unit * self.longest > self._matrices(work):
             why = f"One subject has {self.longest:,} rows"
-        self.require(fixed + self._least_job(work), why, " Or use fewer terms.")
+        if work.order:  # until a model has stated its work, a refusal would ask for too little
+            self.require(self.least(work), why, " Or use a smaller model.")
         room = self.limit - fixed if self.binds else SLIGHT_BYTES
         jobs = int(min(max(room // (job + unit * usual // 8), 1), local_jobs()))
         block = min(max((room // jobs - job) // unit, work.least_rows), usual)
         return Pace(int(block), jobs, max(room - jobs * job, 0))
+
+    def least(self, work: Workload) -> int:
+        """The bytes that it takes with one job and the smallest blocks."""
+        return self.held + self._matrices(work) + self._least_job(work)
 
     def require(self, needed: int, why: str, remedy: str) -> None:
         """Refuse a limit below the `needed` bytes, with the figure that would do."""
@@ -132,7 +154,7 @@ class Budget:
             raise InputError(
                 f"This run needs {_megabytes(needed)} of memory, and the limit is "
                 f"{_megabytes(self.limit)}. {why}.",
-                f"Raise --memory-limit to {_megabytes(needed)} or more.{remedy}",
+                f"Raise --memory-limit to {_megabytes(SPARE * needed)} or more.{remedy}",
             )
 
     def for_each_of(self, processes: int, work: Workload) -> "Budget | None":
@@ -145,7 +167,7 @@ class Budget:
         kept = max(self.reading, self.held + self._matrices(work)) + 2 * processes * data
         each = (self.limit - kept - HELPER_BYTES) // processes
         own = Budget(each, self.held + data, 0, self.longest)
-        return own if each >= own.held + own._matrices(work) + own._least_job(work) else None
+        return own if each >= own.least(work) else None
 
     def _matrices(self, work: Workload) -> int:
         return work.more + 8 * work.order**2 * (MATRICES + 2 * work.stacks)
@@ -157,6 +179,14 @@ class Budget:
 
     def _least_job(self, work: Workload) -> int:
         return self._job(work) + work.row_bytes * work.least_rows
+
+
+def _id_bytes(first: list[str]) -> float:
+    """For each row, judged by the `first` ones."""
+    if not first:
+        return 0.0
+    length, distinct = sum(map(len, first)) / len(first), len(set(first)) / len(first)
+    return ID_COPIES * length + distinct * (DISTINCT_ID_BYTES + DISTINCT_ID_COPIES * length)
 
 
 def _megabytes(size: float) -> str:

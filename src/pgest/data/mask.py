@@ -29,7 +29,11 @@ class Mask:
     `unrecorded` (N,) marks the `censored` rows that lack a treatment or a covariate.
     """
 
-    def __init__(self, plan: Plan, read: Read, source: Source, evaluator: Evaluator) -> None:
+    def __init__(
+        self, plan: Plan, read: Read, source: Source, evaluator: Evaluator, measured: Bools | None
+    ) -> None:
+        """`measured` (N,) are the rows whose outcome counts, unless all do."""
+        self._measured = np.ones(len(read.order.rows), dtype=bool) if measured is None else measured
         self.keep = np.ones(len(read.order.rows), dtype=bool)
         self.dropped = Counter(read.dropped)
         self.censored = ~self.keep
@@ -63,6 +67,8 @@ class Mask:
         for key in ("treatment", "outcome", *spec.number_columns()):
             if not (key == "outcome" and spec.censoring):
                 needed = available | (key in ("outcome", "weights"))
+                if key == "exposure" and spec.needs.later_outcomes:
+                    needed = self._measured
                 if spec.needs.outcome_first and key != "weights":
                     needed = ~self.censored
                 missing = is_missing(self._role(key)) & needed
@@ -218,8 +224,11 @@ class Mask:
         miscoded = ~np.isin(values, (0, 1)) & ~np.isnan(values)
         self._require("availability", miscoded, "Code availability as 0 or 1.")
         remedy = "Treatment was given there, so it was available. Check the coding of both columns."
-        self._require("availability", (values == 0) & (self._numbers("treatment") > 0), remedy)
-        if not self._plan.spec.censoring:
+        given, needs = self._numbers("treatment"), self._plan.spec.needs
+        if needs.dose:
+            given = np.abs(given - float(needs.reference or 0))
+        self._require("availability", (values == 0) & (given > 0), remedy)
+        if not self._plan.spec.keeps_unavailable:
             self._drop(values == 0, UNAVAILABLE)
         return np.asarray(values == 1)
 
@@ -237,6 +246,9 @@ class Mask:
             self._require_defined(self._plan.outcome, y)
         self._require("outcome", np.abs(y) > 1e100, "Give the outcome in larger units.")
         if spec.family == "gaussian":
+            if spec.ratio:
+                self._require("outcome", y < 0, "A ratio needs an outcome of 0 or more.")
+                self._require_positive_sizes()
             return
         most: Floats | float = np.inf
         meaning = "a count: a whole number, 0 or more"
@@ -245,6 +257,9 @@ class Mask:
             meaning = "0 or 1" if np.all(most == 1) else "a whole number from 0 to the trials"
         remedy = f"With family: {spec.family}, the outcome must be {meaning}."
         self._require("outcome", (y < 0) | (y % 1 > 0) | (y > most), remedy)
+        self._require_positive_sizes()
+
+    def _require_positive_sizes(self) -> None:
         for key in (key for key in ("exposure", "trials") if key in self._plan.roles):
             self._require(key, self._numbers(key) <= 0, f"The {key} must be above 0.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pgest.arrays import Bools, Floats
+from pgest.arrays import Bools, Floats, Ints
 from pgest.caveats import collected, warn
 from pgest.data import numerals
 from pgest.data.arms import Arms, as_labels, known_arms
@@ -18,7 +18,7 @@ from pgest.data.files.memory import array_source
 from pgest.data.files.source import folded
 from pgest.data.order import Order, order_panel
 from pgest.data.problem import DataSummary
-from pgest.data.read_times import named_times, read_times, visit_labels
+from pgest.data.read_times import Times, named_times, read_times, visit_labels
 from pgest.data.times import Clock
 from pgest.data.visits import Visits
 from pgest.errors import InputError, some, suggest
@@ -89,6 +89,25 @@ def _design_rows(spec: Spec, summary: DataSummary, source: Source, design: Desig
     return matrix
 
 
+def steps_of_rows(spec: Spec, summary: DataSummary, source: Source, n_rows: int) -> Ints:
+    """(N,): each row's step among the fit's `step_names`, or −1 if the file does not tell."""
+    steps, named = np.full(n_rows, -1), summary.step_names
+    by_value = any(one["time"] is not None for one in named)
+    keys = [summary.columns[k] for k in ("id", "time")[by_value:] if k in summary.columns]
+    if not set(map(folded, keys)) <= set(map(folded, source.columns)):
+        return steps
+    names = [source.resolve(key, "the fit") for key in keys]
+    columns = list(read_columns(source, names, names))
+    if not by_value:
+        order = _order(spec, summary, source, columns, n_rows)
+        steps[order.rows] = order.steps
+        return steps
+    values = _times(spec, summary, columns[0]).values
+    for one in named:
+        steps[values == one["time"]] = one["step"]
+    return steps
+
+
 def profile_row(summary: DataSummary, name: str, given: Mapping[str, float | str]) -> Floats:
     """One row (p,) of the named design. A term that `given` is silent on stands at its mean."""
     design = Design.from_json(summary.designs[name])
@@ -149,11 +168,7 @@ def _order(
     if not keys:
         return Order(np.arange(n), np.arange(n + 1), np.zeros(n, dtype=np.int64))
     ids, time = keys[0].ids(), summary.time
-    times = None
-    if time and spec.time:
-        order = tuple(time["visits"]["labels"]) if "visits" in time else ()
-        with collected():  # the fit has said how times are read
-            times = read_times(keys[1], spec.time.model_copy(update={"order": order}))
+    times = _times(spec, summary, keys[1]) if time and spec.time else None
     usable = (ids >= 0) & (True if times is None else ~np.isnan(times.values))
     if not usable.any():
         raise InputError(f"No row of {source.name} has an id and a time.", "lag() needs both.")
@@ -161,10 +176,17 @@ def _order(
     return order_panel(source, usable, ids, times, spec.time, clock)
 
 
+def _times(spec: Spec, summary: DataSummary, column: Column) -> Times:
+    assert spec.time and summary.time
+    order = tuple(summary.time["visits"]["labels"]) if "visits" in summary.time else ()
+    with collected():  # the fit has said how times are read
+        return read_times(column, spec.time.model_copy(update={"order": order}))
+
+
 def _as_in_fit(column: Column, name: str, summary: DataSummary) -> Values:
     """A labelled value may be given by its code or by its label."""
     treatment, names = summary.treatment, summary.value_labels.get(name, {})
-    if name == summary.columns["treatment"]:
+    if name == summary.columns["treatment"] and not treatment.dose:
         arms = Arms(tuple(treatment.codes), tuple(treatment.arms))
         codes = known_arms(column, arms)
         return codes if len(arms.names) == 2 else as_labels(codes, tuple(arms.names))

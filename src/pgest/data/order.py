@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pgest import limits
 from pgest.arrays import Bools, Ints, Json
 from pgest.data.column import ranks
 from pgest.data.files import Source
+from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.data.read_times import Times
 from pgest.data.times import Clock, by_best_clock, find_clock, to_steps
 from pgest.errors import InputError
 from pgest.spec.base import Time
 from pgest.subjects import positions
+from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Labels, Values
 
 
@@ -20,7 +23,7 @@ from pgest.terms.evaluate import Labels, Values
 class Order:
     """`rows` (N,) are the file's rows in order. Subject i has `rows[starts[i]:starts[i + 1]]`.
 
-    `times` are given where a step is a visit, so that the steps do not tell them.
+    `times` are given if there is a column of them.
     """
 
     rows: Ints
@@ -28,6 +31,11 @@ class Order:
     steps: Ints
     time: Json | None = None
     times: Times | None = None
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether a step is a visit, so that the steps do not tell the times."""
+        return self.time is not None and self.time["unit"] in ("visit", "label")
 
 
 def order_panel(
@@ -57,8 +65,34 @@ def order_panel(
     steps = to_steps(times, starts, clock)
     remedy = "Set a smaller time.step, or time.step: visit."
     _require_distinct(source, rows, same & (np.diff(steps) == 0), "time step", remedy)
-    uneven = times if clock.unit in ("visit", "label") else None
-    return Order(rows, starts, steps, clock.to_json(time.column, times), uneven)
+    return Order(rows, starts, steps, clock.to_json(time.column, times), times)
+
+
+def name_steps(order: Order, used: Bools) -> list[Json]:
+    """Each step's `time` and `name`, if all its rows share a time; or else the visits' numbers."""
+    steps, first, counts = np.unique(order.steps[used], return_index=True, return_counts=True)
+    if len(steps) > limits.EFFECT_TIMES:
+        raise InputError(
+            f"There are {len(steps):,} times, and at most {limits.EFFECT_TIMES} can have effects.",
+            "Remove by_time, or set a coarser time.step, or time.step: visit.",
+        )
+    numbered = [{"step": step, "name": str(step + 1), "time": None} for step in steps.tolist()]
+    if not (times := order.times):
+        return numbered
+    values = times.values[used]
+    if (values != values[first][np.searchsorted(steps, order.steps[used])]).any():
+        return numbered
+    named = []
+    for step, value, count in zip(steps.tolist(), values[first].tolist(), counts, strict=True):
+        name = level_label(value)
+        if times.visits:
+            name = times.visits.labels[int(np.searchsorted(times.visits.times, value))]
+        elif count < FEWEST_SUBJECTS:  # it could be one subject's own
+            name, value = f"step {step + 1}", None
+        elif times.are_dates:
+            name = str(np.datetime64(round(86_400 * value), "s")).removesuffix("T00:00:00")
+        named.append({"step": step, "name": name, "time": value})
+    return named
 
 
 def order_by_content(usable: Bools, columns: Iterable[Values]) -> Order:

@@ -21,8 +21,8 @@ class Panel:
     treatment  0.0 or 1.0; with many arms, the arm's number
     outcome    NaN on a censored row, which is its subject's last; otherwise finite
     step       integer time steps since the sample's first time, increasing within a subject
-    available  0.0 or 1.0; only with both `availability` and `censoring`, since otherwise
-               unavailable rows are left out
+    available  0.0 or 1.0; only where the spec `keeps_unavailable` rows
+    dose       a treatment that is a number, whose higher values are then the treated arm
     final      0.0 or 1.0; only where the outcome counts on a subject's last row alone
     recorded   0.0 on a censored row whose treatment is not known, and is a copy of the last one
     time       the time itself; only for irregular visits, where durations are needed

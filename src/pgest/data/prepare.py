@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Bools, Floats, Ints
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.caveats import warn
-from pgest.data.budget import Budget, Workload
+from pgest.data.budget import SPLINE_BYTES, Budget, Workload
+from pgest.data.dose import describe, higher_doses
 from pgest.data.files import Source
 from pgest.data.mask import Mask
-from pgest.data.order import starts_of
+from pgest.data.order import name_steps, starts_of
 from pgest.data.panel import cut_points
 from pgest.data.plan import Plan, make_plan
 from pgest.data.privacy import refuse_levels_of_one_subject, warn_of_rare_levels
@@ -44,7 +45,9 @@ def prepare(
     splines = any(
         f.basis in ("bs", "ns") for terms in plan.lists.values() for t in terms for f in t
     )
-    budget, on_disk = Budget.for_reading(memory_limit, source, n_columns, splines)
+    budget, on_disk = Budget.for_reading(
+        memory_limit, source, n_columns, SPLINE_BYTES * splines, plan.roles.get("id"), spec.learns
+    )
     source.is_sparing = memory_limit is not None
     read = read_plan(plan, source, Store(Scratch(scratch) if on_disk else None))
     _warn_of_times(plan, read)
@@ -53,11 +56,13 @@ def prepare(
         read.columns[plan.outcome.name] = _computed_outcome(plan.outcome, evaluator)
     final = _final_rows(plan, read)
     measured = final if final is not None else _measured_rows(plan, read)
-    mask = Mask(plan, read, source, evaluator)
+    mask = Mask(plan, read, source, evaluator, measured)
     mask.check_roles()
     text_columns = list(read.columns.levels)
     roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
     mask.finish()
+    dose = _with_dose(plan, read, roles, mask) if spec.needs.dose else None
+    step_names = name_steps(read.order, mask.keep) if spec.needs.names_steps else []
     if measured is not None:
         roles["final"] = 1.0 * measured
     if mask.unrecorded.any():
@@ -105,7 +110,8 @@ def prepare(
         n_rows=sample.n_rows,
         n_censored=int((mask.censored & mask.keep).sum()),
         occasions={"min": int(sizes.min()), "median": np.median(sizes), "max": int(sizes.max())},
-        treatment=_count_arms(spec, read, roles),
+        treatment=replace(_count_arms(spec, read, roles), dose=dose),
+        step_names=step_names,
         outcome=spec.outcome,
         columns=plan.roles,
         value_labels=read.names,
@@ -185,16 +191,32 @@ def _roles(plan: Plan, read: Read) -> Store:
     treatment = read.columns[plan.roles["treatment"]]
     # Only a row on which treatment was not available may have none.
     roles["treatment"] = (
-        1.0 * treatment.codes if isinstance(treatment, Labels) else np.nan_to_num(treatment)
+        np.maximum(1.0 * treatment.codes, 0)
+        if isinstance(treatment, Labels)
+        else np.nan_to_num(treatment)
     )
     roles["step"] = read.order.steps  # type: ignore[assignment]
     for key in ("outcome", *spec.number_columns()):
         roles[key] = read.columns[plan.roles[key]]
-    if spec.availability and spec.censoring:
+    if spec.availability and spec.keeps_unavailable:
         roles["available"] = np.nan_to_num(read.columns.arrays[plan.roles["availability"]][:])
-    if spec.needs.whole_histories and read.order.times and not plan.first_release:
-        roles["time"] = read.order.times.values
+    order = read.order
+    if spec.needs.whole_histories and order.times and order.is_uneven and not plan.first_release:
+        roles["time"] = order.times.values
     return roles
+
+
+def _with_dose(plan: Plan, read: Read, roles: Store, mask: Mask) -> Json:
+    """The dose gets a role of its own, and its higher values stand for the treated arm."""
+    name, reference = plan.roles["treatment"], float(plan.spec.needs.reference or 0)
+    doses = read.columns.arrays[name][:]
+    used = mask.keep & ~mask.unrecorded & ~np.isnan(doses)
+    if "available" in roles.arrays:
+        used &= roles.arrays["available"][:] > 0
+    roles["dose"] = np.nan_to_num(doses, nan=reference)
+    roles["treatment"] = 1.0 * higher_doses(name, doses, used)
+    subjects = to_rows(np.arange(len(read.order.starts) - 1), read.order.starts)
+    return describe(doses[used], subjects[used], reference)
 
 
 def _variables(plan: Plan, read: Read, evaluator: Evaluator, mask: Mask) -> Store:

@@ -16,12 +16,17 @@ S_co = TypeVar("S_co", bound=Spec, covariant=True, default=Any)
 
 @dataclass(frozen=True)
 class TreatmentSummary:
-    """Each arm has a name, a code in the file, and a count of rows. The untreated arm is first."""
+    """Each arm has a name, a code in the file, and a count of rows. The untreated arm is first.
+
+    A dose has its `reference`, `mean`, `sd`, `low` and `high`. Its lower and higher values then
+    stand for two arms, wherever the data's support for a term is judged.
+    """
 
     column: str
     arms: list[str]
     codes: list[str]
     counts: list[int]
+    dose: Json | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class DataSummary:
     set_aside: Sequence[str] = ()  # the modifiers' columns that were left out
     thin: Sequence[str] = ()  # those that stay, though too few subjects inform them
     infinite: Sequence[str] = ()  # common ones whose ratio is 0 or infinite
+    step_names: Sequence[Json] = ()  # each `step` with its `name` and `time`, if results need them
     least_support: int = 0  # the fewest subjects who inform any modifier in an arm
 
     @classmethod

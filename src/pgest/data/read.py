@@ -10,6 +10,7 @@ from pgest.caveats import warn
 from pgest.data import carry
 from pgest.data.arms import Arms, as_labels, read_arms
 from pgest.data.column import Column, read_columns
+from pgest.data.dose import HALVES
 from pgest.data.doubts import doubt_labels, doubt_numbers
 from pgest.data.files import Source
 from pgest.data.ids import warn_of_unused_id
@@ -108,8 +109,15 @@ def _convert(plan: Plan, column: Column, found: _Found) -> Values | None:
             return values
     if column.is_duration and name != roles.get("time"):
         found.readings.append(f"The durations in {name} are in days.")
+    if name == roles["treatment"] and spec.needs.dose:
+        found.arms = HALVES
+        doubt_numbers(column, doses := column.numbers())
+        return doses
     if name == roles["treatment"]:
-        codes, found.arms = read_arms(column, spec.treatment.treated, spec.needs.many_arms)
+        needs = spec.needs
+        codes, found.arms = read_arms(
+            column, spec.treatment.treated, needs.many_arms, needs.reference
+        )
         doubt_labels(column, found.arms.codes)
         return codes if len(found.arms.names) == 2 else as_labels(codes, found.arms.names)
     if name in roles.values() and not is_key:

@@ -1,12 +1,12 @@
 """A stepwise search for the terms B that best explain the rows' effects.
 
 A row gives a weight u and a moment m, and a set of terms is fitted by Σ B·(m − u·Bψ) = 0. A term
-enters if its score statistic, with the variance by subject, exceeds its charge: ½·log n, plus twice
+enters if its score statistic, with the variance by subject, exceeds its charge: log n, plus twice
 the log of the number of terms of its kind. So a plain variable is preferred to a shape, and a shape
 to a product. Each term is then tried against every other that could take its place.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,21 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Ints
-from pgest.discovery.shapes import at_cut, variables_of
+from pgest.discovery.shapes import at_cut, cuts_near, variables_of
 from pgest.discovery.table import ShapeTable, surcharge
 from pgest.subjects import count_subjects, subject_sums
 from pgest.terms.bases import Step
 from pgest.terms.design import CodedFactor, CodedTerm, Design
-from pgest.terms.rounding import rounded
 
 Term = tuple[CodedFactor, ...]
 
 MOST_TERMS, MOST_FACTORS = 20, 3
 SWEEPS = 3
+SHAPE_SHARE = 0.25  # what a shape counts for among the terms tried, as its neighbours are like it
 SHORTLIST = 8  # the proposals whose variance is found by subject
 LEAST_SUBJECTS = 10  # in each arm, on each side of a term
 ALREADY_IN = 1e-4  # of a term's information, left once the others are taken out
-CUT_WINDOW, FINER_CUTS = 0.05, 12  # a share of the rows on each side, and the cuts tried in it
 ROUNDER = 1.0  # the χ² that one digit less is worth
 
 
@@ -78,9 +77,23 @@ class Search:
                 self._reconsider(term)
             if self.terms == before:
                 break
-        return self.terms
+        return self._settle()
 
-    def refine_cuts(self) -> list[Term]:
+    def _settle(self) -> list[Term]:
+        """Refine the cuts, and drop what only made up for a rough one."""
+        while True:
+            self._refine_cuts()
+            others = (self._fit([own for own in self.terms if own != term]) for term in self.terms)
+            spare = {
+                term: self._gain(fit, term)
+                for term, fit in zip(self.terms, others, strict=True)
+                if not self._enters(fit, term)
+            }
+            if not spare:
+                return self.terms
+            self.terms.remove(min(spare, key=spare.__getitem__))
+
+    def _refine_cuts(self) -> None:
         """Move each cut to the best round number nearby, in all the terms that have it."""
         for factor in dict.fromkeys(f for term in self.terms for f in term):
             if not isinstance(factor.basis, Step):
@@ -88,7 +101,7 @@ class Search:
             fit = self._fit(self.terms)
             best, dispersion = -np.inf, self._dispersion(fit)
             given = self.terms
-            for cut, digits in _cuts_near(self.rows.values[factor.variable], factor.basis.cut):
+            for cut, digits in cuts_near(self.rows.values[factor.variable], factor.basis.cut):
                 moved = at_cut(factor, cut)
                 terms = [tuple(moved if f == factor else f for f in term) for term in given]
                 changed = [term for term in terms if term not in given]
@@ -99,7 +112,6 @@ class Search:
                         best, self.terms = merit, terms
                 for term in changed:
                     self._columns.pop(term, None)
-        return self.terms
 
     def _addition(self) -> list[Term]:
         fit = self._fit(self.terms)
@@ -193,9 +205,10 @@ class Search:
         return float(self._charges(len(term), np.array(is_plain))) + sum(map(surcharge, term))
 
     def _charges(self, factors: int, is_plain: Bools) -> Floats:
-        count = np.where(is_plain, len(self.variables), len(self.table.shapes))
-        parents = max(len(self.terms), len(self.variables) / 2) if factors > 1 else 1
-        return np.log(len(self.rows.starts) - 1) / 2 + 2 * np.log(count * max(parents, 1)) + 1
+        plain = len(self.variables)
+        count = np.where(is_plain, plain, plain + SHAPE_SHARE * len(self.table.shapes))
+        parents = max(len(self.terms), plain) if factors > 1 else 1
+        return np.log(len(self.rows.starts) - 1) + 2 * np.log(count * parents)
 
     def _gain(self, fit: Fit, term: Term) -> float:
         """The fall in the weighted sum of squares if it is added; 0 if the others determine it."""
@@ -234,21 +247,3 @@ class Search:
         column, u = self._column(term), self.rows.u
         centred = column - u @ column / u.sum()
         return centred / (np.sqrt(u @ centred**2 / u.sum()) or 1)
-
-
-def _cuts_near(x: Floats, cut: float) -> Iterator[tuple[float, int]]:
-    """Round numbers about a cut, each with the number of its digits."""
-    share = (x <= cut).mean()
-    low, high = np.quantile(x, np.clip([share - CUT_WINDOW, share + CUT_WINDOW], 0.01, 0.99))
-    near = (
-        rounded(value, (high - low) / FINER_CUTS) for value in np.linspace(low, high, FINER_CUTS)
-    )
-    seen = set()
-    for value in sorted({cut, *(near if high > low else ())}, key=lambda v: (_digits(v), v)):
-        if (below := int((x <= value).sum())) not in seen:
-            seen.add(below)
-            yield value, _digits(value)
-
-
-def _digits(value: float) -> int:
-    return len(f"{abs(value):.15e}".partition("e")[0].replace(".", "").rstrip("0"))

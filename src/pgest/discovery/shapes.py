@@ -6,15 +6,16 @@ from itertools import combinations
 
 import numpy as np
 
+from pgest import limits
 from pgest.arrays import Floats, Ints
 from pgest.terms.bases import Categories, Hinge, LevelSet, Linear, Step, level_label
 from pgest.terms.design import CodedFactor, Design
-from pgest.terms.rounding import rounded
+from pgest.terms.rounding import DOWN, UP, rounded
 from pgest.terms.syntax import Node, show
 
 QUANTILES = np.array([0.025, *np.arange(1, 20) / 20, 0.975])
 EVERY_SET_UP_TO = 6  # levels; more are first put in the order of their effects
-MOST_MEMBERS = 12
+CUT_WINDOW, FINER_CUTS = 0.05, 12  # a share of the rows on each side, and the cuts tried in it
 
 
 @dataclass(frozen=True)
@@ -57,21 +58,47 @@ def at_cut(factor: CodedFactor, cut: float) -> CodedFactor:
     return _cut_factor(factor.variable, replace(factor.basis, cut=cut))
 
 
+def cuts_near(x: Floats, cut: float) -> Iterator[tuple[float, int]]:
+    """Round numbers about a cut that part the rows differently, each with its count of digits."""
+    ordered = np.sort(x)
+    share = np.searchsorted(ordered, cut, "right") / len(x)
+    shares = np.clip([share - CUT_WINDOW, share + CUT_WINDOW], 0.01, 0.99)
+    low, high = ordered[(shares * (len(x) - 1)).astype(int)].tolist()
+    near = [rounded(v, (high - low) / FINER_CUTS) for v in np.linspace(low, high, FINER_CUTS + 1)]
+    # Between whole years, 65 parts the rows as 65.5 does.
+    plainer = (rounded(v, 10.0 ** np.ceil(np.log10(high - low or 1) - 1), DOWN) for v in near)
+    seen = set()
+    for value in sorted({cut, *((*near, *plainer) if high > low else ())}, key=_roundness):
+        if (below := int(np.searchsorted(ordered, value, "right"))) not in seen:
+            seen.add(below)
+            yield value, _roundness(value)[0]
+
+
+def _roundness(value: float) -> tuple[int, float]:
+    return len(f"{abs(value):.14e}".partition("e")[0].replace(".", "").rstrip("0")), value
+
+
 def _preference(factor: CodedFactor) -> int:
     return 0 if factor.basis == Linear() else 2 if isinstance(factor.basis, Categories) else 1
+
+
+def _source(factor: CodedFactor) -> str:
+    """The variable as it can be written inside a term. A lag keeps the user's spelling."""
+    is_lag = factor.name.startswith("lag(") and factor.variable.startswith("lag(")
+    return factor.name if is_lag else factor.variable
 
 
 def _numeric(factor: CodedFactor, x: Floats) -> Variable:
     is_line = isinstance(factor.basis, Linear)
     plain = factor if is_line else CodedFactor(factor.variable, factor.variable, Linear())
-    source = factor.name if factor.basis == Linear() and factor.name.endswith(")") else None
+    source = _source(factor) if factor.basis == Linear() else factor.variable
     distinct = np.unique(x)
     cuts = _cuts(x, distinct)
     shapes = [plain]
     for cut in cuts.tolist():
         # Beside the least value a hinge is the variable itself, or a step.
         kinds = (Step, Hinge) if distinct[0] < cut and distinct[1] <= cut else (Step,)
-        bases = (kind(source or factor.variable, cut, up) for kind in kinds for up in (True, False))
+        bases = (kind(source, cut, up) for kind in kinds for up in (True, False))
         shapes += [_cut_factor(factor.variable, basis) for basis in bases]
     edges = np.concatenate([[cuts[0] - np.ptp(x)], cuts, [cuts[-1] + np.ptp(x)]])
     points = edges[:-1, None] + np.diff(edges)[:, None] * [0.25, 0.75]
@@ -83,7 +110,7 @@ def _cuts(x: Floats, distinct: Floats) -> Floats:
     exact = np.unique(np.append(np.quantile(x, QUANTILES, method="lower"), distinct[[0, -1]]))
     gaps = np.diff(exact)
     inner = [rounded(value, min(gaps[j], gaps[j + 1])) for j, value in enumerate(exact[1:-1])]
-    first = rounded(distinct[0], distinct[1] - distinct[0], "ROUND_CEILING")
+    first = rounded(distinct[0], distinct[1] - distinct[0], UP)
     is_heaped = (x == distinct[0]).mean() >= QUANTILES[0]
     cuts = np.unique([first, *inner] if is_heaped or not inner else inner)
     _, at = np.unique(np.searchsorted(distinct, cuts, "right"), return_index=True)
@@ -115,17 +142,18 @@ def _categorical(
         show(Node("text", v)) if isinstance(v, str) else level_label(v) for v in basis.levels
     ]
     usable = [j for j in np.argsort(effects).tolist() if totals[j] and _can_write(basis.levels[j])]
-    source = factor.name if factor.name.startswith("lag(") else factor.variable
+    source = _source(factor)
     shapes = []
     for members in dict.fromkeys(tuple(sorted(own)) for own in _sets(usable)):
         name = " | ".join(f"{source} == {written[j]}" for j in members)
         own = LevelSet(basis.levels, None, basis.names, source=source, members=members)
-        shapes.append(CodedFactor(f"I({name})", factor.variable, own))
+        if len(name) + len("I()") <= limits.TERM_CHARACTERS:
+            shapes.append(CodedFactor(f"I({name})", factor.variable, own))
     return Variable(bins, np.column_stack([values, values]), shapes)
 
 
 def _sets(levels: list[int]) -> Iterator[tuple[int, ...]]:
-    for size in range(1, min(len(levels), MOST_MEMBERS + 1)):
+    for size in range(1, len(levels)):
         if size == 1 or len(levels) <= EVERY_SET_UP_TO:
             yield from combinations(levels, size)
         else:

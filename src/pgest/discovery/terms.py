@@ -14,7 +14,9 @@ from pgest.learning.learn import Learned, learning_subjects
 from pgest.nuisance.logistic import design_gram
 from pgest.numerics.linalg import independent_columns
 from pgest.subjects import positions, running_sums, subject_sums
-from pgest.terms.design import CodedTerm, Design
+from pgest.terms.bases import Categories, LevelSet, Linear
+from pgest.terms.design import CodedFactor, CodedTerm, Design
+from pgest.terms.syntax import parse
 
 TREATED = np.array([-1.0, 1.0])
 MOST_CORRELATION = 0.95
@@ -55,7 +57,7 @@ def _less_the_past(residuals: Floats, starts: Ints) -> Floats:
 
 def design_of(problem: Problem, terms: Sequence[Term]) -> Design:
     """A term that the spec has keeps its centre and scale."""
-    coded = tuple(CodedTerm(term) for term in terms)
+    coded = tuple(CodedTerm(tuple(map(_quoted, term)) if term[1:] else term) for term in terms)
     size, n_rows = len(coded) + 1, problem.sample.n_rows
     plain = Design(coded, np.zeros(size), np.ones(size), np.zeros(size, dtype=bool))
     center = problem.sample.total(partial(_power_sums, plain, 1)) / n_rows
@@ -67,6 +69,12 @@ def design_of(problem: Problem, terms: Sequence[Term]) -> Design:
     return both.subset([both.terms.index(name) for name in plain.terms])
 
 
+def _quoted(factor: CodedFactor) -> CodedFactor:
+    """In a product, a column with an odd name needs its backticks."""
+    is_column = factor.basis == Linear() and parse(factor.variable).kind == "column"
+    return factor._replace(name=factor.variable) if is_column else factor
+
+
 def _power_sums(design: Design, power: int, block: Block) -> Floats:
     return (design.encode(block.panel.variables, len(block.steps)) ** power).sum(axis=0)
 
@@ -74,19 +82,33 @@ def _power_sums(design: Design, power: int, block: Block) -> Floats:
 def with_terms(problem: Problem, found: Design) -> Problem:
     """The `found` terms become modifiers that are kept, and join the nuisance models.
 
-    A set of levels repeats its factor's columns. One of those gives way, which changes no model.
+    A factor whose sets of levels were found is no longer a candidate, since beside it a set would
+    mean only one of its levels. In the nuisance models one of its columns gives way to each set.
     """
     if not found.terms:
         return problem
     names = [n for n in ("covariates", "modifiers", "keep", "propensity") if n in problem.designs]
     wider = problem.with_designs({name: problem.designs[name].joined(found) for name in names})
     designs = dict(wider.designs)
-    designs["modifiers"] = designs["modifiers"].without(_repeats(wider, "modifiers", found, "keep"))
+    spare = _repeats(wider, "modifiers", found, "keep") | _grouped(designs["modifiers"], found)
+    designs["modifiers"] = designs["modifiers"].without(spare - set(designs["keep"].columns))
     wider = wider.with_designs(designs)
     for name, first in (("covariates", "modifiers"), ("propensity", "keep")):
         if name in designs:
             designs[name] = designs[name].without(_repeats(wider, name, found, first))
     return wider.with_designs(designs | {"searched": found})
+
+
+def _grouped(design: Design, found: Design) -> set[str]:
+    """The columns of the factors that have a set of levels as a term."""
+    alone = [term.factors[0] for term in found.coded if len(term.factors) == 1]
+    grouped = {factor.variable for factor in alone if isinstance(factor.basis, LevelSet)}
+    return {
+        column
+        for term in design.coded
+        for column in term.columns
+        if [(f.variable in grouped, type(f.basis)) for f in term.factors] == [(True, Categories)]
+    }
 
 
 def _repeats(problem: Problem, name: str, found: Design, first: str) -> set[str]:

@@ -8,14 +8,22 @@ import numpy as np
 from pgest.arrays import Json
 from pgest.caveats import collected, warn
 from pgest.data import Problem
-from pgest.discovery.search import Search, Term
+from pgest.data.parts import among
+from pgest.discovery.search import MOST_TERMS, Search, Term
 from pgest.discovery.terms import design_of, search_rows, with_terms
 from pgest.engine.recipe import find_recipe, within_memory
 from pgest.engine.screen import with_joined_terms_fittable
 from pgest.errors import EstimationError
 from pgest.learning.confounders import warn_of_nonlinear_confounder
 from pgest.learning.examples import Task
-from pgest.learning.learn import Learned, learn, learner_of, with_column
+from pgest.learning.learn import (
+    Learned,
+    learn,
+    learner_of,
+    learning_bytes,
+    learning_subjects,
+    with_column,
+)
 from pgest.terms.design import Design
 
 SEARCHES = 3
@@ -29,9 +37,9 @@ def adapted(read: Problem) -> Problem:
     `relearned` can make the same column from a stored fit.
     """
     problem = with_joined_terms_fittable(read)
-    if not _learns(read) and not read.spec.discovers:
+    if not read.spec.learns:
         return problem
-    read = within_memory(read)
+    read = with_room(read)
     *others, outcome = find_recipe(read.spec).learning_tasks(read)
     for task in others:
         if not _is_linear(read, task):
@@ -52,7 +60,7 @@ def relearned(read: Problem, stored: dict[str, Design], reports: list[Json]) -> 
     """With the `stored` designs of a fit, and the learned columns that they have."""
     problem = read
     if used := [report["model"] for report in reports if report["used"]]:
-        read = within_memory(read)
+        read = with_room(read)
         for task in (t for t in find_recipe(read.spec).learning_tasks(read) if t.label in used):
             source = read
             if task.target == "outcome" and "searched" in stored:
@@ -64,19 +72,39 @@ def relearned(read: Problem, stored: dict[str, Design], reports: list[Json]) -> 
     return replace(problem, learners=reports).with_designs(stored)
 
 
+def with_room(read: Problem) -> Problem:
+    """As `within_memory`, with one refusal that also covers every learner and every search."""
+    if not read.spec.learns or not read.sample.budget.binds:
+        return within_memory(read)
+    more = MOST_TERMS * read.spec.discovers
+    work, budget = find_recipe(read.spec).workload(read), read.sample.budget
+    fit = budget.least(work._replace(width=work.width + 3 * more, order=work.order + 2 * more))
+    part = among(read.sample, learning_subjects(read))
+    learners = sum(learning_bytes(part, is_linear=False, more=more))
+    why = f"The learners hold {part.n_rows:,} rows"
+    budget.require(max(fit, learners), why, " Or set learners: linear, with no discover.")
+    return within_memory(read)
+
+
 def check_linear_terms(problem: Problem) -> None:
     """Warn of a nonlinear confounder, unless a learner or a known propensity protects the fit."""
-    spec, learners = problem.spec, problem.spec.used_learners
-    is_protected = learners.outcome != "linear" and spec.is_doubly_robust
-    if spec.propensity.known or learners.propensity != "linear" or is_protected:
+    spec, used = problem.spec, _used(problem)
+    # A flexible learner that was not used has made a better check than this one.
+    used |= {model for model, kind in spec.used_learners if kind == "flexible"}
+    if (
+        spec.propensity.known
+        or "propensity" in used
+        or ("outcome" in used and spec.is_doubly_robust)
+    ):
         return
     *others, outcome = find_recipe(spec).learning_tasks(problem)
     treatments = [task for task in others if task.target == "propensity"]
     warn_of_nonlinear_confounder(problem, outcome, treatments)
 
 
-def _learns(problem: Problem) -> bool:
-    return set(problem.spec.used_learners.model_dump().values()) != {"linear"}
+def _used(problem: Problem) -> set[str]:
+    """The models that have a learned column."""
+    return {report["model"].split()[0] for report in problem.learners if report["used"]}
 
 
 def _is_linear(problem: Problem, task: Task) -> bool:
@@ -111,22 +139,18 @@ def _discover(read: Problem, treated: Problem, outcome: Task) -> tuple[Design, L
         )
     given = read.designs["modifiers"]
     terms: list[Term] = []
-    for count in range(SEARCHES):
-        search = Search(given, search_rows(treated, chances, learned), terms)
-        before, terms = terms, search.run()
-        if is_last := terms == before or count == SEARCHES - 1:
-            terms = search.refine_cuts()
+    for _ in range(SEARCHES):
+        before, terms = terms, Search(given, search_rows(treated, chances, learned), terms).run()
         if set((found := design_of(read, terms)).terms) <= set(given.terms):
             return given.subset(()), first
-        if terms != before:
-            learned = _learn(with_terms(read, found), outcome) or learned
-        if is_last:
+        if terms == before:
             break
+        learned = _learn(with_terms(read, found), outcome) or learned
     return found, learned
 
 
 def _warn_of_learned_weights(problem: Problem) -> None:
-    used = {report["model"].split()[0] for report in problem.learners if report["used"]}
+    used = _used(problem)
     if problem.spec.is_doubly_robust:
         used.discard("propensity")
     if models := sorted(used - {"outcome"}, reverse=True):

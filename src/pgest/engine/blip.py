@@ -71,7 +71,7 @@ class BlipRecipe(Recipe[S, T]):
         treatment_free = problem.designs["covariates"].raw_coefficients(delta)
         return Estimate(
             psi,
-            targets + as_ratios(targets, problem.spec.family),
+            targets + as_ratios(targets, problem.spec.ratio),
             {"treatment_free": treatment_free, **solution.nuisance.coefficients(problem.sample)},
             visit_effect_estimand(problem, solution.nuisance),
         )

@@ -95,6 +95,7 @@ class WeightSums(NamedTuple):
         before, after = (np.diff(s[:, 1:] / s[:, :1], axis=0)[0] for s in (self.before, self.after))
         chance = 3.5 * np.sqrt(repeats * (self.squares / self.after[:, 0] ** 2).sum())
         off = [j for j in np.argsort(-np.abs(after)) if abs(after[j]) > max(IMBALANCE, chance)]
+        off = [j for j in off if not names[j + 1].startswith("[learned ")]  # no user can add it
         if off:
             warn(
                 "imbalance",
@@ -181,9 +182,10 @@ def judge_influence(
     return {"influence": {"term": list(names), "largest_share": share}}
 
 
-def warn_of_few_subjects(problem: Problem) -> None:
+def warn_of_few_subjects(problem: Problem, n_terms: int = 0) -> None:
+    """The effect terms are by default the modifiers' columns."""
     n_subjects = problem.sample.n_subjects
-    n_terms = len(problem.designs["modifiers"].columns)
+    n_terms = n_terms or len(problem.designs["modifiers"].columns)
     if n_subjects < max(20, SUBJECTS_PER_TERM * n_terms):
         warn(
             "few-subjects",

@@ -116,6 +116,13 @@ def population_effects(
         error = np.sqrt(c @ covariance[:n_arms, :n_arms] @ c)
         subjects = min(share**2 / square, system.most_subjects)
         effects.append(PopulationEffect(name, c @ values[:n_arms], error, subjects))
+    for effect in (one for one in effects if one.rests_on_few(system.sample.n_subjects)):
+        warn(
+            "uneven-weights",
+            f"The {effect.name} rests in effect on {effect.subjects:.0f} subjects, whose treatment "
+            "was very unlikely, so do not report it. Look for outliers or a long tail in the terms "
+            "of the propensity model, and transform them.",
+        )
     if should_agree:
         _compare(effects[0], matrix[0], values, covariance)
     return effects

@@ -12,7 +12,7 @@ from pgest.data import Problem
 from pgest.data.budget import Workload
 from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
-from pgest.engine.targets import Comparison, PopulationEffect, Target
+from pgest.engine.targets import Comparison, PopulationEffect, Stage, Target
 from pgest.engine.wording import Wording
 from pgest.errors import InputError
 from pgest.learning.evidence import Chances
@@ -57,6 +57,7 @@ class Estimate:
     notes: Sequence[str] = ()  # sentences under the estimates
     tables: dict[str, Columns] = field(default_factory=dict)  # by title
     comparisons: Sequence[Comparison] = ()  # unless the effect is simply treated against untreated
+    stages: Sequence[Stage] = ()  # if there is an effect for each lag, or each time
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Recipe(Generic[S, T]):
     """A model, for specs of the class S and solutions of the class T."""
 
     methods: tuple[str, ...] = ("sandwich", "bootstrap")  # the inference methods that apply
+    scope = ""  # what those are the methods of, if not of the whole model
     compares_variances = False  # whether the sandwich gives its variances side by side
     first_release_state: Mapping[str, str] = {}  # the keys of `state` that 0.1.0 named otherwise
 
@@ -136,11 +138,12 @@ class Fitted(NamedTuple):
 
 def find_recipe(spec: Spec, methods: Sequence[str] = ()) -> Recipe[Any, Any]:
     """The spec's model. It is an error if one of the inference `methods` does not apply to it."""
-    recipe: Recipe[Any, Any] = resolve_name(spec.recipe)()
+    recipe: Recipe[Any, Any] = resolve_name(spec.recipe_name())()
     for method in methods:
         if method not in recipe.methods:
             raise InputError(
-                f"The inference method '{method}' does not apply to model: {spec.model}.",
+                f"The inference method '{method}' does not apply to "
+                f"{recipe.scope or f'model: {spec.model}'}.",
                 f"Use one of: {', '.join(recipe.methods)}.",
             )
     return recipe

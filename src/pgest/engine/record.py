@@ -15,6 +15,7 @@ from pgest.engine.targets import (
     AVERAGE_EFFECT,
     Comparison,
     PopulationEffect,
+    Stage,
     Target,
     set_aside_terms,
     weight_matrix,
@@ -54,6 +55,7 @@ class FitRecord:
     state: Json
     learners: list[Json]
     discovered: list[str]
+    stages: list[Stage]
 
     @classmethod
     def from_json(cls, document: Json) -> "FitRecord":
@@ -65,6 +67,7 @@ class FitRecord:
             **{key: document[key] for key in as_stored},
             stored_spec=document["spec"],
             state=document["state"],
+            stages=[Stage.from_json(one) for one in document.get("stages", ())],
             learners=document.get("learners", []),
             discovered=document.get("discovered", []),
             estimand=document.get("estimand", ""),
@@ -92,6 +95,7 @@ class FitRecord:
             targets=[Target.from_json(one, len(effects)) for one in model["targets"]],
             comparisons=[Comparison(**one) for one in model["comparisons"]],
             selected=model["selected"],
+            stages=[Stage.from_json(one) for one in model["stages"]],
         )
 
     @property
@@ -164,6 +168,7 @@ def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
         "effects": estimate.effects,
         "targets": [target.to_json() for target in estimate.targets],
         "comparisons": estimate.comparisons or [Comparison(treated, untreated)],
+        "stages": estimate.stages,
         "state": store(fitted),
     }
 

@@ -241,9 +241,10 @@ def require_outcome_by_visit(problem: Problem) -> None:
     if switching and telling >= LEAST_COPIES and telling >= NEARLY_ALL * (telling + varying):
         raise InputError(
             f"The outcome '{problem.spec.outcome}' is the same on every row of a subject, so it is "
-            f"one final outcome. model: {problem.spec.model} needs each visit's own, and would "
-            "credit a treatment with the effects of the later ones.",
-            "Use model: msm, which takes a final outcome, or keep one decision for each subject.",
+            f"one final outcome. This fit needs each visit's own, and would credit a treatment "
+            "with the effects of the later ones.",
+            "Use model: snmm with outcome_at: last, or model: msm, or keep one decision for each "
+            "subject.",
         )
 
 

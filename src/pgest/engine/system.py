@@ -179,10 +179,14 @@ class System:
         here = replace(self._at(self.theta * active), active=active, ridge=None)
         if self.linear:
             return here._at(here.theta + here.inverse_jacobian() @ here.score)
-        theta = find_root(lambda at: here._at(at)._linearization, here.theta, active)
+        theta = find_root(here.linearized, here.theta, active)
         if theta is None:
             raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)
         return here._at(theta)
+
+    def linearized(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The score and the Jacobian at another θ."""
+        return self._at(theta)._linearization
 
     def _at(self, theta: Floats) -> "System":
         if not self.linear:

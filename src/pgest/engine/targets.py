@@ -14,8 +14,7 @@ from pgest.terms.design import Design
 
 AVERAGE_EFFECT = "Average effect"
 POPULATION_EFFECT = "Population average effect"
-
-RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
+FEW_OF_MANY, MANY_TIMES = 10, 100  # effective subjects, and the whole sample over those
 
 SCALES: dict[str, Callable[[Any], Any]] = {"identity": lambda x: x, "exp": np.exp, "expit": expit}
 
@@ -60,16 +59,47 @@ class Target:
 class Comparison:
     """The effect of `arm` against `against` in a row with modifiers h is Σ blocks[g]·h′ψ_g,
     where ψ_g is the g-th run of len(h) effects.
+
+    With `at`, there is one block, whose columns have these positions in ψ, or −1 for none. For a
+    dose that is the effect of one unit, and `square` is the position of its square's.
     """
 
     arm: str
     against: str
     blocks: Sequence[float] = (1.0,)
+    at: Sequence[int] | None = None
+    square: int | None = None
 
     def weights(self, rows: Floats, n_effects: int) -> Floats:
         """(N, k) for the modifiers' design (N, m)."""
+        if self.at is not None:
+            weights, at = np.zeros((len(rows), n_effects)), np.array(self.at)
+            weights[:, at[at >= 0]] = self.blocks[0] * rows[:, at >= 0]
+            return weights
         joined = np.hstack([block * rows for block in self.blocks])
         return np.pad(joined, ((0, 0), (0, n_effects - joined.shape[1])))
+
+    def square_weights(self, n_effects: int) -> Floats:
+        """(k,), for the coefficient of the dose's square."""
+        return self.blocks[0] ** 2 * (np.arange(n_effects) == self.square)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The effects at one lag, or of the treatment at one time, whose `step` is then given.
+
+    `averages` name the target that is the mean of each of the `comparisons`.
+    """
+
+    name: str
+    comparisons: Sequence[Comparison]
+    averages: Sequence[str]
+    step: int | None = None
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Stage":
+        comparisons = [Comparison(**one) for one in stored["comparisons"]]
+        return cls(stored["name"], comparisons, stored["averages"], stored["step"])
 
 
 class PopulationEffect(NamedTuple):
@@ -82,6 +112,9 @@ class PopulationEffect(NamedTuple):
     estimate: float
     std_error: float
     subjects: float
+
+    def rests_on_few(self, n_subjects: int) -> bool:
+        return self.subjects < min(FEW_OF_MANY, n_subjects / MANY_TIMES)
 
 
 def weight_matrix(targets: Sequence[Target]) -> Floats:
@@ -110,13 +143,11 @@ def set_aside_terms(summary: DataSummary) -> list[str]:
     return [f"{summary.treatment.column}:{column}" for column in summary.set_aside]
 
 
-def as_ratios(targets: Sequence[Target], family: str) -> list[Target]:
-    """Under a log or logit link, each target again as a rate ratio or an odds ratio."""
+def as_ratios(targets: Sequence[Target], kind: str) -> list[Target]:
+    """Each target again as the spec's `kind` of ratio, if it has one."""
     ratios = []
-    for target in targets if family in RATIOS else ():
-        ratio = replace(
-            target, name=f"{target.name} ({RATIOS[family]})", scale="exp", modifier=None
-        )
+    for target in targets if kind else ():
+        ratio = replace(target, name=f"{target.name} ({kind})", scale="exp", modifier=None)
         ratios.append(ratio if target.kind == "summary" else replace(ratio, kind="derived"))
     return ratios
 

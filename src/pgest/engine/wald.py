@@ -59,23 +59,33 @@ def choose_by_wald(criterion: SubsetCriterion, path: Path, eligible: Bools, term
 def quadratic_path(
     spec: PenalizedSpec, full: System, criterion: SubsetCriterion, terms: Ints
 ) -> Path:
-    """Minimize (b − ψ̂)′C⁻¹(b − ψ̂)/2 plus the penalty, with b in standard errors (Wang and Leng,
-    2007). The unpenalized parameters follow by one Newton step.
-    """
+    """The candidates by `penalized_estimates`, and the other parameters by one Newton step."""
     candidate = terms >= 0
-    groups = Groups(terms[candidate])
-    errors = groups.size(np.diag(np.linalg.inv(criterion.precision)) ** 0.5)
-    information = criterion.precision * np.outer(errors, errors)
-
-    def evaluate(b: Floats) -> Curvature:
-        gap = criterion.estimate / errors - b
-        return Curvature(-float(gap @ information @ gap) / 2, information @ gap, information)
-
-    solver = PenalizedLikelihood(evaluate, PENALTIES[spec.penalty], groups, np.ones(len(errors)))
-    null = solver.at(np.zeros(len(errors)))
-    lambdas = make_grid(spec, partial(solver.largest_lambda, null))
+    lambdas, estimates = penalized_estimates(spec, criterion, Groups(terms[candidate]))
     theta = np.tile(full.theta, (len(lambdas), 1))
-    for row, found in zip(theta, solver.path(lambdas, null), strict=True):
-        row[candidate] = found.beta * errors if found else np.nan
+    theta[:, candidate] = estimates
     theta -= (theta - full.theta) @ (full.inverse_jacobian(~candidate) @ full.jacobian).T
     return Path(lambdas, theta, (theta != 0) | ~candidate)
+
+
+def penalized_estimates(
+    spec: PenalizedSpec, criterion: SubsetCriterion, groups: Groups, lambdas: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The grid (L,), and the b (L, m) that minimize (b − ψ̂)′C⁻¹(b − ψ̂)/2 plus the penalty.
+
+    The penalty is on b in standard errors (Wang and Leng, 2007).
+    """
+    errors = groups.size(np.diag(np.linalg.inv(criterion.precision)) ** 0.5)
+    information, z = criterion.precision * np.outer(errors, errors), criterion.estimate / errors
+
+    def evaluate(b: Floats) -> Curvature:
+        gap = z - b
+        return Curvature(-float(gap @ information @ gap) / 2, information @ gap, information)
+
+    factors = np.maximum(groups.size(z), 1e-12) ** -spec.adaptive_power
+    solver = PenalizedLikelihood(evaluate, PENALTIES[spec.penalty], groups, factors, quadratic=True)
+    null = solver.at(np.zeros(len(errors)))
+    if lambdas is None:
+        lambdas = make_grid(spec, partial(solver.largest_lambda, null))
+    path = solver.path(lambdas, null)
+    return lambdas, np.array([one.beta * errors if one else np.nan * errors for one in path])

@@ -29,6 +29,7 @@ class Wording(NamedTuple):
     selects_predictors: bool = False  # whether a selected term need not modify the effect
     selection: Sequence[str] = ()  # more of the methods paragraph, after that on selection
     findings: Sequence[str] = ()  # more of the finding
+    qualifier: str = ""  # a sentence on which effect the finding's average is
 
 
 def penalty_name(spec: Spec) -> str:
@@ -44,11 +45,11 @@ def arms_phrase(problem: Problem) -> str:
 def scale_phrase(problem: Problem) -> str:
     """The scale of the effect, as "as a log odds ratio of y"."""
     outcome, exposure = problem.spec.outcome, problem.summary.columns.get("exposure")
-    if problem.spec.family == "binomial":
-        return f"as a log odds ratio of {outcome}"
     if problem.spec.family == "poisson":
         per = f" for each unit of {exposure}" if exposure else ""
         return f"as a log ratio of the rate of {outcome}{per}"
+    if problem.spec.ratio:
+        return f"as a log {problem.spec.ratio} of {outcome}"
     return f"as a difference in the mean of {outcome}, in its own units"
 
 

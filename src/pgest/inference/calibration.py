@@ -20,7 +20,7 @@ from pgest.discovery.terms import with_terms
 from pgest.engine.halves import choose_among, chosen_terms
 from pgest.engine.recipe import find_recipe, within_memory
 from pgest.engine.record import FitRecord
-from pgest.engine.targets import RATIOS, Comparison
+from pgest.engine.targets import Comparison
 from pgest.errors import EstimationError, InputError
 from pgest.learning.evidence import RowEvidence
 from pgest.learning.learn import learn, learner_of
@@ -42,25 +42,31 @@ class HeldOut:
     subject: Ints
     fold: Ints
     predicted: Floats
+    weights: Floats
     tie_break: Floats
     level: float
 
-    def estimate(self, moments: Floats, weights: Floats) -> Json:
-        """Σm/Σu, with Student's interval on the effective number of subjects."""
+    def estimate(self, moments: Floats, weights: Floats, noise: Floats | None = None) -> Json:
+        """Σm/Σu, with Student's interval on the effective number of subjects.
+
+        A row's expected part in the variance is its `noise`, or else its weight.
+        """
         value = moments.sum() / (total := weights.sum()) if weights.any() else np.nan
-        shares = np.bincount(self.subject, np.abs(weights))
-        subjects = shares.sum() ** 2 / (shares @ shares) if weights.any() else 0.0
+        shares = np.bincount(self.subject, np.abs(weights) if noise is None else noise)
+        subjects = shares.sum() ** 2 / (shares @ shares) if shares.any() else 0.0
         error = half = np.nan
-        if subjects > 2:
+        if noise is not None and not noise.any():  # the two policies are the same
+            error = half = 0.0
+        elif subjects > 2:
             squares = (np.bincount(self.subject, moments - value * weights) ** 2).sum()
             error = np.sqrt(squares * subjects / (subjects - 1)) / total
             half = error * two_sided_quantile(self.level, subjects - 1)
         bounds = {"lower": value - half, "upper": value + half}
         return {"estimate": value, "std_error": error, **bounds, "effective_subjects": subjects}
 
-    def ranks(self, values: Floats, weights: Floats, break_ties: bool) -> Floats:
-        """(N,): the share of the `weights` in the row's fold that has lower `values`."""
-        ranks = np.zeros(len(values))
+    def ranks(self, values: Floats, break_ties: bool) -> Floats:
+        """(N,): the share of the weight in the row's fold that has lower `values`."""
+        ranks, weights = np.zeros(len(values)), self.weights
         for own in (np.flatnonzero(self.fold == fold) for fold in np.unique(self.fold)):
             _, position = np.unique(values[own], return_inverse=True)
             if break_ties:
@@ -84,6 +90,12 @@ def require_ranking(fit: FitRecord) -> None:
             f"calibrate does not apply to model: {fit.model}, which selects no modifiers.",
             "Use it after a model that does, such as the default.",
         )
+    if fit.spec.needs.later_outcomes or fit.spec.needs.dose:
+        raise InputError(
+            "calibrate compares arms on the same row's outcome, so it cannot judge a dose, lags or "
+            "a final outcome.",
+            "Use `pgest infer --method split` to confirm the modifiers in other subjects.",
+        )
     if not fit.data.designs["modifiers"]["terms"]:
         raise InputError("The fit has no modifiers, so it ranks nobody.", "Give some modifiers.")
 
@@ -96,7 +108,7 @@ def calibrate(problem: Problem, fit: FitRecord, seed: int, level: float) -> Json
         sample.budget.require(needed, f"calibrate ranks {sample.n_rows:,} rows", "")
     with collected() as warnings:
         evidence = _evidence(problem, fit)
-        held, stages = _held_out(problem, fit, evidence.weights > 0, seed, level)
+        held, stages = _held_out(problem, fit, evidence.weights, seed, level)
         rows: list[Json] = []
         tests: list[Json] = []
         sign = 1 if fit.spec.goal == "maximize" else -1
@@ -112,9 +124,10 @@ def calibrate(problem: Problem, fit: FitRecord, seed: int, level: float) -> Json
                 "calibration-few",
                 f"In effect fewer than {FEW} subjects inform a quarter, so its interval is rough.",
             )
+        gains = [] if fit.weighted_contrast else _gains(held, evidence, fit, sign)
     return {
         "outcome": fit.data.outcome,
-        "scale": f"log {RATIOS[fit.spec.family]}" if fit.spec.family in RATIOS else "difference",
+        "scale": f"log {fit.spec.ratio}" if fit.spec.ratio else "difference",
         "goal": fit.spec.goal,
         "level": level,
         "seed": seed,
@@ -123,7 +136,7 @@ def calibrate(problem: Problem, fit: FitRecord, seed: int, level: float) -> Json
         "rows": rows,
         "p_value": min(1.0, len(tests) * min(test["p_value"] for test in tests)),
         "tests": tests,
-        "gains": [] if fit.weighted_contrast else _gains(held, evidence, fit, sign),
+        "gains": gains,
     } | caveats.to_json(warnings)
 
 
@@ -141,7 +154,7 @@ def _evidence(problem: Problem, fit: FitRecord) -> RowEvidence:
 
 
 def _held_out(
-    problem: Problem, fit: FitRecord, compared: Bools, seed: int, level: float
+    problem: Problem, fit: FitRecord, weights: Floats, seed: int, level: float
 ) -> tuple[HeldOut, list[Json]]:
     sample, stages = problem.sample, []
     order = np.random.default_rng([seed, STREAM, sample.n_subjects]).permutation(sample.n_subjects)
@@ -167,9 +180,11 @@ def _held_out(
         raise EstimationError(
             f"No part of the subjects can be fitted. {failure.cause}", failure.remedy
         )
-    tested = compared & ~np.isnan(predicted[:, 0])
+    tested = (weights > 0) & ~np.isnan(predicted[:, 0])
     own = subject[tested]
-    return HeldOut(tested, own, folds[own], predicted[tested], 1.0 * order[own], level), stages
+    return HeldOut(
+        tested, own, folds[own], predicted[tested], weights[tested], 1.0 * order[own], level
+    ), stages
 
 
 def _effects(
@@ -191,8 +206,8 @@ def _contrasts(fit: FitRecord) -> list[Floats]:
 
 
 def _quarters(held: HeldOut, predicted: Floats, sign: int, u: Floats, m: Floats) -> list[Json]:
-    """From the least predicted benefit to the most. Each has a quarter of its fold's rows."""
-    ranks, rows = held.ranks(sign * predicted, np.ones(len(u)), break_ties=True), []
+    """From the least predicted benefit to the most. Each has a quarter of its fold's weight."""
+    ranks, rows = held.ranks(sign * predicted, break_ties=True), []
     for quarter, (low, high) in enumerate(pairwise(np.linspace(0, 1, QUARTERS + 1)), 1):
         own = (low <= ranks) & (ranks < high)
         expected = (u * own) @ predicted / (u @ own) if u @ own else np.nan
@@ -203,7 +218,7 @@ def _quarters(held: HeldOut, predicted: Floats, sign: int, u: Floats, m: Floats)
 
 def _tests(held: HeldOut, predicted: Floats, u: Floats, m: Floats) -> Json:
     """A one-sided test that the effect rises with the prediction's rank, and its slope."""
-    ranking = held.slope(held.ranks(predicted, np.ones(len(u)), break_ties=False), u, m)
+    ranking = held.slope(held.ranks(predicted, break_ties=False), u, m)
     z, p_value = ranking["estimate"] / (ranking["std_error"] or np.nan), 1.0
     if np.isfinite(z):
         tail = two_sided_p(np.array([z]), ranking["effective_subjects"] - 1)[0] / 2
@@ -218,8 +233,16 @@ def _gains(held: HeldOut, evidence: RowEvidence, fit: FitRecord, sign: int) -> l
     outcomes, weights = evidence.outcomes()[held.tested][:, arms], evidence.weights[held.tested]
     best = np.pad(sign * held.predicted, ((0, 0), (1, 0))).argmax(axis=1)
     gains = sign * (outcomes[np.arange(len(best)), best, None] - outcomes)
-    return [
-        {"over": name, "share_given": weights @ (best == j) / weights.sum()}
-        | held.estimate(weights * gains[:, j], weights)
-        for j, name in enumerate(names)
-    ]
+    inverse, found = evidence.inverse_chances()[held.tested][:, arms], []
+    for j, name in enumerate(names):
+        noise = (weights * (inverse[np.arange(len(best)), best] - inverse[:, j])) ** 2
+        share = {"over": name, "share_given": weights @ (best == j) / weights.sum()}
+        found.append(share | held.estimate(weights * gains[:, j], weights, noise))
+        if 0 < (subjects := found[-1]["effective_subjects"]) < FEW:
+            warn(
+                "calibration-few",
+                f"The gain against giving all {name} rests in effect on {subjects:.0f} subjects, "
+                "so it is unreliable. The rule departs from that in few, or some had a very "
+                "unlikely treatment.",
+            )
+    return found

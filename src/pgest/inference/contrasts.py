@@ -35,8 +35,10 @@ def user_targets(options: Inference, fit: FitRecord) -> list[Target]:
         found.append(Target(name, np.asarray(row), "derived"))
     for name, values in options.profiles.items():
         patient = profile_row(summary, "modifiers", values)[None]
-        for one in comparisons:
-            label = name if len(comparisons) == 1 else f"{name} [{one.arm} vs {one.against}]"
+        staged = [(stage.name, one) for stage in fit.stages for one in stage.comparisons]
+        for stage, one in staged or [("", one) for one in comparisons]:
+            parts = [f"{one.arm} vs {one.against}" if len(comparisons) > 1 else "", stage]
+            label = f"{name} [{', '.join(filter(None, parts))}]" if any(parts) else name
             found.append(Target(label, one.weights(patient, len(targets[0].weights))[0], "derived"))
     names = [target.name for target in (*targets, *found)]
     for target in found:
@@ -56,7 +58,7 @@ def _by_code(terms: Mapping[str, Floats], summary: DataSummary) -> dict[str, Flo
     for name, weights in terms.items():
         for code, label in pairs:
             name = re.sub(
-                rf"(?:(?<=\[)|(?<=\[T\.)|(?<= vs )){re.escape(label)}(?=\]| vs )", code, name
+                rf"(?:(?<=\[)|(?<=\[T\.)|(?<= vs )){re.escape(label)}(?=\]| vs |, )", code, name
             )
         coded[name] = weights
     return {name: weights for name, weights in coded.items() if name not in terms}

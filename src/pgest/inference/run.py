@@ -140,7 +140,7 @@ def _rows(region: Region, targets: Sequence[Target], adjustment: str) -> list[Js
 
 def _population_rows(request: Request, averages: list[Json]) -> list[Json]:
     """The same under every method, but one that few inform needs an interval for its average."""
-    family, level = request.problem.spec.family, request.options.level
+    ratio, level = request.problem.spec.ratio, request.options.level
     rows = []
     for effect, average in zip(request.fit.population, averages, strict=False):
         lacking = np.isnan(average["lower"]) and effect.subjects < ENOUGH
@@ -151,7 +151,7 @@ def _population_rows(request: Request, averages: list[Json]) -> list[Json]:
         support = Support(one, one[0] * subjects, one[0] * leverage, one, uses_t=True)
         region = Normal(one[0] * effect.estimate, level, one * effect.std_error**2, support=support)
         target = Target(effect.name, one[0], "summary")
-        rows += _rows(region, [target, *as_ratios([target], family)], "none")
+        rows += _rows(region, [target, *as_ratios([target], ratio)], "none")
     return rows
 
 
@@ -185,12 +185,15 @@ def _judge_support(region: Region, targets: Sequence[Target]) -> Json:
 
 def _warn_of_dropped_terms(method: str, own: Sequence[Target], targets: Sequence[Target]) -> None:
     dropped = [t for t in targets if t.kind == "term" and not t.selected]
-    main = targets[0].weights
-    first = np.flatnonzero(main)[0]
+    mains = [t.weights for t in targets if t.kind == "term" and not t.modifier and t.tested]
     for target in own:
         # A combination leans on a modifier unless that stays at zero, or at its mean.
-        at_zero = np.isclose(target.weights, main * target.weights[first] / main[first])
-        leans = ~at_zero & (target.weights != 0)
+        at_zero = np.zeros(len(target.weights))
+        for main in mains or [targets[0].weights]:
+            if not at_zero[main != 0].any():
+                first = np.flatnonzero(main)[0]
+                at_zero += main * target.weights[first] / main[first]
+        leans = ~np.isclose(target.weights, at_zero) & (target.weights != 0)
         if names := [t.name for t in dropped if t.weights[leans].any()]:
             warn(
                 "contrast-of-dropped-term",

@@ -42,6 +42,7 @@ def held_out(request: Request) -> Request:
         targets=estimate.targets,
         comparisons=list(estimate.comparisons or [Comparison(treated, untreated)]),
         selected=chosen_terms(fitted),
+        stages=list(estimate.stages),
     )
     options = _within(options, own, fit)
     return Request(
@@ -65,6 +66,7 @@ def split(request: Request) -> Answer:
         "set_aside": fit.data.set_aside,
         "targets": [target.to_json() for target in request.targets],
         "comparisons": fit.comparisons,
+        "stages": fit.stages,
     }
     settings = {
         "seed": request.seed,

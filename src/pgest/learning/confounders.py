@@ -1,6 +1,6 @@
 """A quick check of a linear fit, for a confounder whose shape both of its models miss."""
 
-from dataclasses import replace
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -36,9 +36,9 @@ def warn_of_nonlinear_confounder(problem: Problem, outcome: Task, treatments: li
     if not part.n_rows or len((examples := Examples.of(outcome, part)).y) < ROWS_PER_COLUMN * width:
         return
     if outcome.family == "gaussian":
-        examples = replace(examples, y=(examples.y - examples.y.mean()) / (examples.y.std() or 1))
+        examples = examples.standardized()[0]
     fit, screen = RidgeFit(examples, examples.weights), Screen(Curves(examples.x), examples.x)
-    linear = RidgeFit(examples, examples.weights)
+    linear = copy(fit)
     add_curves(fit, screen, rounds=1)
     if not (gammas := fit.model().gammas):
         return
@@ -48,6 +48,8 @@ def warn_of_nonlinear_confounder(problem: Problem, outcome: Task, treatments: li
     for task in treatments if is_clear.any() else ():
         treated = Examples.of(task, part)
         if len(treated.y) >= ROWS_PER_COLUMN * treated.x.shape[1] and np.ptp(treated.y):
+            if task.family == "gaussian":
+                treated = treated.standardized()[0]
             x = gathered(part, partial(_predictors, outcome, task))[0]
             z = RidgeFit(treated, treated.weights).evidence(shapes(x))
             p_values = np.minimum(p_values, two_sided_p(z) * is_clear.sum() * len(treatments))

@@ -17,6 +17,7 @@ from pgest.runtime.local import map_here
 from pgest.runtime.progress import track
 
 FOLDS = 5
+TAIL, FAR = 0.01, 2.5  # a share of the rows, and standard deviations
 STOPPING = 5  # one in so many training subjects judges when the trees are to stop
 
 
@@ -57,41 +58,55 @@ class FoldModel:
 
 @dataclass(frozen=True)
 class CrossFit:
-    """A continuous outcome is learned as (y − `origin`)/`unit`, unless by a user's estimator."""
+    """A continuous outcome is learned as (y − `origin`)/`unit`, unless by a user's estimator.
+
+    For a probability or a rate, the predictors are held within `bounds` (2, p). A line that ran on
+    through a long tail would give a few rows odds that are astronomical, and wrong.
+    """
 
     task: Task
     curves: Curves
     models: list[FoldModel]
     origin: float = 0.0
     unit: float = 1.0
+    bounds: Floats | None = None
 
     @classmethod
     def of(cls, task: Task, examples: Examples, folds: Ints, learner: Any, seed: int) -> "CrossFit":
         """`folds` (N,) are the rows'. `learner` is "linear", "flexible" or an estimator."""
         origin, unit, is_own = 0.0, 1.0, isinstance(learner, str)
         if task.family == "gaussian" and is_own:
-            origin, unit = float(examples.y.mean()), float(examples.y.std()) or 1.0
-            examples = replace(examples, y=(examples.y - origin) / unit)
+            examples, origin, unit = examples.standardized()
         if is_own and learner == "flexible":
             load_lightgbm()  # once, and not by several threads
+        bounds = None
+        if task.family != "gaussian" and is_own and learner == "flexible":
+            bounds = _bounds(examples.x)
+            examples = replace(examples, x=np.clip(examples.x, *bounds))
         screen = Screen(Curves(examples.x), examples.x)
         learn = partial(_learn, task, examples, screen, folds, learner, seed)
         # A user's estimator may have threads of its own, and need not be safe beside a copy.
         models = (map_here if is_own else map)(learn, range(FOLDS))
         done = list(track(models, FOLDS, f"Learning the {task.label}"))
-        return cls(task, screen.curves, done, origin, unit)
+        return cls(task, screen.curves, done, origin, unit, bounds)
 
     def predict(self, x: Floats, b: Floats, folds: Ints) -> Predicted:
         """Each row by the model that did not see its fold."""
         baseline, column = np.empty((2, len(x)))
         effects = np.empty((len(x), len(self.models[0].smooth.psi)))
+        beyond = np.zeros(len(x))
+        if self.bounds is not None:
+            inside = np.clip(x, *self.bounds)
+            # The column must undo the linear model's own terms out there.
+            beyond = (inside - x) @ np.mean([model.smooth.delta for model in self.models], axis=0)
+            x = inside
         for fold, model in enumerate(self.models):
             if (own := folds == fold).any():
                 baseline[own], effects[own], column[own] = model.predict(
                     self.curves, x[own], b[own]
                 )
         return Predicted(
-            self.origin + self.unit * baseline, self.unit * effects, self.unit * column
+            self.origin + self.unit * baseline, self.unit * effects, self.unit * column + beyond
         )
 
     def on(self, folds: Ints, block: Block) -> Predicted:
@@ -124,6 +139,14 @@ def _learn(
     return FoldModel(
         linear, smooth, boost(examples, x, fit.eta, train & ~stops, train & stops, seed)
     )
+
+
+def _bounds(x: Floats) -> Floats:
+    """(2, p): the tails' quantiles, but at least FAR out. An indicator has no bounds."""
+    quantiles = np.quantile(x, [TAIL, 1 - TAIL], axis=0)
+    has_tail = ((x > x.min(axis=0)) & (x < x.max(axis=0))).any(axis=0)
+    bounds = np.stack([np.minimum(quantiles[0], -FAR), np.maximum(quantiles[1], FAR)])
+    return np.where(has_tail, bounds, [[-np.inf], [np.inf]])
 
 
 def _for_trees(x: Floats, baseline: Floats) -> Floats:

@@ -97,11 +97,14 @@ class Screen:
     def __init__(self, curves: Curves, x: Floats) -> None:
         self.curves, self.x = curves, x
         self._columns: dict[Curve, Floats] = {}
+
+    @cached_property
+    def _bends(self) -> tuple[Floats, Ints]:
         bends = {
-            j: axis.bends(x[:, j])[:, :SCORED_BENDS].astype(np.float32)
-            for j, axis in curves.axes.items()
+            j: axis.bends(self.x[:, j])[:, :SCORED_BENDS].astype(np.float32)
+            for j, axis in self.curves.axes.items()
         }
-        self._bends, self._bent = _stacked(bends, len(x))
+        return _stacked(bends, len(self.x))
 
     def columns(self, curve: Curve) -> Floats:
         if curve not in self._columns:
@@ -111,8 +114,9 @@ class Screen:
     def bends(self, scores: Floats) -> list[tuple[float, Curve]]:
         """The excess of each bend's χ² over its degrees of freedom, the largest first."""
         s = scores.astype(np.float32)
-        excess = (s @ self._bends) ** 2 / (s**2 @ self._bends**2 + 1e-30) - 1
-        totals = np.bincount(self._bent, excess, minlength=self.x.shape[1])
+        bends, owners = self._bends
+        excess = (s @ bends) ** 2 / (s**2 @ bends**2 + 1e-30) - 1
+        totals = np.bincount(owners, excess, minlength=self.x.shape[1])
         return sorted(((totals[j], Curve("bend", j)) for j in self.curves.axes), reverse=True)
 
     def pairs(self, scores: Floats, sizes: Floats, most: int) -> list[tuple[float, int, int]]:

@@ -72,8 +72,11 @@ class RowEvidence:
 
     def outcomes(self) -> Floats:
         """(N, H): each arm's doubly robust outcome, μₕ + 1{A = h}·(y − μₕ)/eₕ."""
-        received = self.arm[:, None] == np.arange(self.eta.shape[1])
-        return self.means + received * self.residuals[:, None] / self.chances
+        return self.means + self.inverse_chances() * self.residuals[:, None]
+
+    def inverse_chances(self) -> Floats:
+        """1{A = h}/eₕ, (N, H)."""
+        return (self.arm[:, None] == np.arange(self.eta.shape[1])) / self.chances
 
     def _own(self, by_arm: Floats) -> Floats:
         return by_arm[np.arange(len(self.arm)), self.arm]

@@ -1,6 +1,7 @@
 """What a learner is to predict, and the rows on which it learns."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from pgest.arrays import Floats, Ints
 from pgest.data import Block, Sample
 from pgest.data.parts import gathered
-from pgest.nuisance.history import Extra, extra_matrix
+from pgest.nuisance.many_arms import indicators
 from pgest.nuisance.schedule import Response
 from pgest.numerics.glm import by_arm
 
@@ -26,8 +27,9 @@ class Task:
     design: str
     response: Response
     family: str = "binomial"
-    extras: tuple[Extra, ...] = ()
+    extras: Callable[[Block], Floats] | None = None
     arm: str = ""
+    amounts: Callable[[Block], Floats] | None = None  # (N, G), in place of the arms' indicators
 
     @property
     def label(self) -> str:
@@ -41,7 +43,7 @@ class Task:
     def predictors(self, block: Block) -> Floats:
         """x (N, p), the intercept first."""
         own = block.matrix(self.design)
-        return np.hstack([own, extra_matrix(self.extras, block)]) if self.extras else own
+        return np.hstack([own, self.extras(block)]) if self.extras else own
 
     def modifiers(self, block: Block) -> Floats:
         """b (N, k), of which a model of treatment or dropout has none."""
@@ -67,10 +69,15 @@ class Examples:
 
     @classmethod
     def of(cls, task: Task, sample: Sample) -> "Examples":
-        x, b, treatment, y, weights, subjects = gathered(sample, partial(_modelled, task))
-        arms = 1.0 * (treatment[:, None] == np.arange(1, len(sample.arms)))
+        modelled = partial(_modelled, task, len(sample.arms))
+        x, b, arms, y, weights, subjects = gathered(sample, modelled)
         x, b = np.asfortranarray(x), np.asfortranarray(b)
         return cls(task.family, x, b, arms, y, weights * len(y) / (weights.sum() or 1), subjects)
+
+    def standardized(self) -> tuple["Examples", float, float]:
+        """With (y − origin)/unit for y; and those two."""
+        origin, unit = float(self.y.mean()), float(self.y.std()) or 1.0
+        return replace(self, y=(self.y - origin) / unit), origin, unit
 
     @cached_property
     def linear(self) -> Floats:
@@ -83,8 +90,9 @@ class Examples:
         return np.append(np.flatnonzero(np.diff(self.subjects, prepend=-1)), len(self.y))
 
 
-def _modelled(task: Task, block: Block) -> tuple[Any, ...]:
+def _modelled(task: Task, n_arms: int, block: Block) -> tuple[Any, ...]:
     y, weights = task.response(block)
     subjects = np.repeat(block.panel.subjects, block.sizes)
-    rows = (task.predictors(block), task.modifiers(block), block.treatment, y, weights, subjects)
+    arms = task.amounts(block) if task.amounts else indicators(block, n_arms)[:, 1:]
+    rows = (task.predictors(block), task.modifiers(block), arms, y, weights, subjects)
     return tuple(values[weights > 0] for values in rows)

@@ -21,6 +21,7 @@ from pgest.terms.design import CodedFactor, CodedTerm, Design
 
 MOST_ROWS, LEAST_ROWS, MOST_VALUES = 30_000, 5_000, 2_000_000
 LEAST_SUBJECTS, LEAST_EVENTS = 2 * FOLDS, 2 * FOLDS
+HISTORY_COLUMNS = 20
 EVIDENCE = 2.0  # the z with which a learned column must improve the linear model
 GROUPS = 5  # in which a probability's calibration is shown
 # Measured, with room to spare: the libraries, and the copies of a row that are held.
@@ -54,7 +55,7 @@ class Learned:
             "gain": 1 - _deviance(examples, learned) / (_deviance(examples, linear) or 1),
             "used": bool(evidence > EVIDENCE),
         }
-        if task.target != "outcome":
+        if task.target != "outcome" and task.family == "binomial":
             report["calibration"] = _calibration(examples, learned if report["used"] else linear)
         return report
 
@@ -65,7 +66,7 @@ class Learned:
 
 def learning_subjects(problem: Problem) -> Bools:
     """(n,): everyone, or random subjects with about 30,000 rows; fewer if the terms are many."""
-    width = max(len(design.columns) for design in problem.designs.values())
+    width = max(len(design.columns) for design in problem.as_read.values())
     rows = min(max(MOST_VALUES // width, LEAST_ROWS), MOST_ROWS)
     return at_most(problem.sample, rows, problem.spec.seed)
 
@@ -88,7 +89,7 @@ def learn(problem: Problem, task: Task, learner: Any) -> Learned | None:
     """None, with a warning, if the data are too few to learn from."""
     sample, seed, keep = problem.sample, problem.spec.seed, learning_subjects(problem)
     part, folds = among(sample, keep), sample.folds(FOLDS, seed)
-    jobs = _jobs_within_memory(part, task)
+    jobs = _jobs_within_memory(part, isinstance(learner, str) and learner == "linear")
     examples = Examples.of(task, part)
     examples = replace(examples, subjects=np.flatnonzero(keep)[examples.subjects])
     own = folds[examples.subjects]
@@ -117,18 +118,25 @@ def _column(fit: CrossFit, folds: Ints, block: Block) -> tuple[Floats]:
     return (fit.on(folds, block).column,)
 
 
-def _jobs_within_memory(part: Sample, task: Task) -> int | None:
+def learning_bytes(part: Sample, is_linear: bool, more: int = 0) -> tuple[int, int]:
+    """What any task on these subjects holds, and what each job adds, with `more` modifiers."""
+    designs = part.designs
+    width = max(len(design.columns) for design in designs.values()) + HISTORY_COLUMNS + more
+    order = width + (len(part.arms) - 1) * (len(designs["modifiers"].columns) + more)
+    order += 0 if is_linear else CURVE_COLUMNS
+    shared = part.budget.held + 8 * SHARED_COPIES * part.n_rows * width
+    shared += 0 if is_linear else LIBRARY_BYTES
+    return shared, 8 * COPIES_PER_JOB * order * (part.n_rows + order)
+
+
+def _jobs_within_memory(part: Sample, is_linear: bool) -> int | None:
     """None if there is room for all. It is an error if there is none for one."""
-    budget, width = part.budget, len(part.designs[task.design].columns) + len(task.extras)
+    budget = part.budget
     if not budget.binds or budget.limit is None:
         return None
-    effects = (len(part.arms) - 1) * len(part.designs["modifiers"].columns)
-    order = width + effects * (task.target == "outcome") + CURVE_COLUMNS
-    fixed = budget.held + LIBRARY_BYTES + 8 * SHARED_COPIES * part.n_rows * width
-    job = 8 * COPIES_PER_JOB * order * (part.n_rows + order)
-    why = f"The learners hold {part.n_rows:,} rows"
-    budget.require(fixed + job, why, " Or set learners: linear, with no discover.")
-    jobs = (budget.limit - fixed) // job
+    shared, job = learning_bytes(part, is_linear)
+    budget.require(shared + job, f"A cross-fitted model holds {part.n_rows:,} rows", "")
+    jobs = (budget.limit - shared) // job
     return jobs if jobs < local_jobs() else None
 
 

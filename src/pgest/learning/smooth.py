@@ -84,7 +84,7 @@ class RidgeFit:
     def add(self, new: dict[Curve, Floats]) -> None:
         """Take in these curves' columns."""
         for curve, columns in new.items():
-            self.curves[curve] = len(self.ridges)
+            self.curves = self.curves | {curve: len(self.ridges)}
             self.groups = np.append(self.groups, np.full(columns.shape[1], len(self.ridges)))
             self.ridges = np.append(self.ridges, FIRST_RIDGE * self.weights.sum())
         self.z = np.vstack([self.z.T, *(columns.T for columns in new.values())]).T

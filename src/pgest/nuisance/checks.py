@@ -24,14 +24,14 @@ BY_ARM = "dropout that differs by arm"
 
 
 def check_nuisance(
-    problem: Problem, nuisance: Nuisance, treated: Response = treated_when_available
+    problem: Problem, nuisance: Nuisance, treated: Response | None = treated_when_available
 ) -> Json:
-    """The p-value of each failure, by model."""
+    """The p-value of each failure, by model. With no `treated`, only dropout is checked."""
     # A ridge fit is not tested, since shrinkage leaves a score in every column.
     models = {
         m.design: (m.response, partial(fitted_rows, m)) for m in nuisance.fitted if not m.ridge
     }
-    if not isinstance(nuisance.propensity, Logistic):
+    if treated and not isinstance(nuisance.propensity, Logistic):
         decisions = Decisions(treated, nuisance.treatment_times)
         models["propensity"] = decisions, partial(_known_rows, nuisance, decisions)
     found = {}

@@ -35,6 +35,11 @@ def fit_nuisance(
     """
     nuisance = _with_propensity(problem, treated)
     _judge_overlap(problem, nuisance, treated, everyone)
+    return with_censoring(problem, nuisance, stays)
+
+
+def with_censoring(problem: Problem, nuisance: Nuisance, stays: Response = uncensored) -> Nuisance:
+    """With the model of dropout, if the spec asks for one and anyone drops out."""
     if not problem.spec.censoring:
         return nuisance
     if not problem.sample.total(lambda block: int(np.isnan(block.outcome).sum())):

@@ -11,6 +11,7 @@ from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
 from pgest.errors import EstimationError
 from pgest.nuisance.glms import likelihood_of
+from pgest.nuisance.known import known_chances
 from pgest.nuisance.logistic import slope_ridge
 from pgest.nuisance.two_arms import PROPENSITY_REMEDY
 from pgest.numerics import glm
@@ -106,9 +107,7 @@ class ArmModels:
         """e (N, H)."""
         if not self.known:
             return glm.softmax(block.matrix("propensity"), self.alpha)
-        ones, roles = np.ones(len(block.outcome)), block.panel.roles
-        e = np.column_stack([ones * (roles[x] if isinstance(x, str) else x) for x in self.known])
-        return np.hstack([1 - e, e]) if len(self.known) == 1 else e
+        return known_chances(self.known, block)
 
     def coefficients(self, sample: Sample) -> dict[str, dict[str, float]]:
         """Log odds against the first arm, and the outcome models, in the data's units."""

@@ -23,6 +23,13 @@ class SubsetCriterion:
         explained = u @ np.linalg.solve(self.precision[np.ix_(members, members)], u)
         return float(self.estimate @ self._pull - explained + self.charge * len(u))
 
+    def refit(self, members: Bools) -> Floats:
+        """(m,): the nearest point to b that is 0 outside M."""
+        nearest = np.zeros(len(members))
+        block = self.precision[np.ix_(members, members)]
+        nearest[members] = np.linalg.solve(block, self._pull[members])
+        return nearest
+
     def of_each(self, sets: Bools) -> Floats:
         """(L,) for (L, m)."""
         distinct = {members.tobytes(): members for members in sets}

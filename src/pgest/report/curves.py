@@ -24,7 +24,6 @@ class Curve(NamedTuple):
     labels: list[str]
     rows: Floats
     title: str = ""
-    off: Floats | None = None  # the rows again, where a product's other factors switch it off
 
 
 def curves(fit: FitRecord) -> Iterator[Curve]:
@@ -46,6 +45,8 @@ def curves(fit: FitRecord) -> Iterator[Curve]:
     for axis in dict.fromkeys(leaders[f.variable] for term in chosen for f in term.factors):
         x, labels = _points(factors[axis], spreads[axis])
         values = {name: np.full(len(x), spread["typical"]) for name, spread in spreads.items()}
+        switches = _switches(design, fit, axis)
+        values |= {f.variable: np.full(len(x), _largest_at(f, spreads)) for f in switches}
         values[axis] = x
         for variable, leader in leaders.items():
             if leader != variable:
@@ -58,25 +59,37 @@ def curves(fit: FitRecord) -> Iterator[Curve]:
         whole = np.isfinite(rows).all(axis=1)
         if factors[axis].basis == Linear():
             name = factors[axis].name
-        yield Curve(name, x[whole], labels, rows[whole])
+        title = f"with {' and '.join(f.name for f in switches)} at its largest" if switches else ""
+        yield Curve(name, x[whole], labels, rows[whole], title)
 
 
 def discovered_shapes(fit: FitRecord) -> Iterator[Curve]:
-    """Each discovered term along its finest factor, with its other factors at their largest."""
+    """Each discovered term alone, along its finest factor, with its others at their largest."""
     design, spreads = Design.from_json(fit.data.designs["modifiers"]), fit.data.spreads
     for term in (term for term in design.coded if term.name in fit.discovered):
         points = {f: _points(f, _reaching(f, spreads[f.variable])) for f in term.factors}
         axis = max(term.factors, key=lambda factor: len(points[factor][0]))
         x, labels = points[axis]
-        rows = []
-        for pick in (np.argmax, np.argmin)[: len(term.factors)]:
-            values = {name: np.full(len(x), spread["typical"]) for name, spread in spreads.items()}
-            for factor, (own, _) in points.items():
-                at = pick(np.abs(factor.basis.expand(own)))
-                values[factor.variable] = x if factor is axis else np.full(len(x), own[at])
-            rows.append(design.encode(values, len(x)))
-        name = getattr(axis.basis, "source", axis.name)
-        yield Curve(name, x, labels, rows[0], term.name, rows[1] if rows[1:] else None)
+        values = {f.variable: np.full(len(x), _largest_at(f, spreads)) for f in term.factors}
+        alone = term.raw(values | {axis.variable: x})
+        rows = alone * (np.array(design.columns) == term.name) / design.scale
+        yield Curve(getattr(axis.basis, "source", axis.name), x, labels, rows, term.name)
+
+
+def _switches(design: Design, fit: FitRecord, axis: str) -> list[CodedFactor]:
+    """The factors that would hide this variable in its first discovered product."""
+    for term in (term for term in design.coded if term.name in fit.discovered):
+        others = [factor for factor in term.factors if factor.variable != axis]
+        if 0 < len(others) < len(term.factors):
+            typical = {f: np.array([fit.data.spreads[f.variable]["typical"]]) for f in others}
+            return [factor for factor, x in typical.items() if not factor.basis.expand(x).any()]
+    return []
+
+
+def _largest_at(factor: CodedFactor, spreads: Json) -> float:
+    """The value of its variable at which a factor of one column is furthest from 0."""
+    x = _points(factor, _reaching(factor, spreads[factor.variable]))[0]
+    return float(x[np.abs(factor.basis.expand(x)).argmax()])
 
 
 def _reaching(factor: CodedFactor, spread: Json) -> Json:

@@ -1,6 +1,7 @@
 """A fit's finding, in plain sentences and in the outcome's units."""
 
 import math
+from dataclasses import replace
 
 from pgest.arrays import Json
 from pgest.engine.record import FitRecord
@@ -16,6 +17,8 @@ IGNORE_SELECTION = ("sandwich", "bootstrap")
 
 def finding(results: Results) -> list[str]:
     fit, method = results.fit, results.leading_method
+    if any(effect.rests_on_few(fit.data.n_subjects) for effect in fit.population):
+        fit = replace(fit, population=[])
     inference = results.inference.get(method or "", {"terms": [], "summaries": []})
     rows = {row["term"]: row for row in (*inference["terms"], *inference["summaries"])}
     estimates = {effect.name: effect.estimate for effect in fit.population}
@@ -28,9 +31,9 @@ def finding(results: Results) -> list[str]:
     ]
     sentences = [
         _average(fit, one, rows[name], inference.get("level"))
-        for one, name in zip(fit.comparisons, averages, strict=True)
+        for one, name in zip(fit.comparisons, averages, strict=False)
     ]
-    sentences += _which_average(fit, rows)
+    sentences += [*filter(None, [fit.wording.qualifier]), *_which_average(fit, rows)]
     if method == "split":
         sentences += _by_split(results, inference)
     else:
@@ -58,12 +61,12 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
         claim = f"the contrast {contrast} in the {scale} of {outcome} is estimated at "
         claim += number(values[0], 3)
         nothing = "0"
-    elif family == "gaussian":
+    elif not fit.spec.ratio:
         change = f"{'lower' if values[0] < 0 else 'raise'} {outcome} by {number(abs(values[0]), 3)}"
         claim, of = f"{_cause(fit, comparison)} is estimated to {change}", " for the change"
     else:
         values = [None if value is None else math.exp(min(value, 700)) for value in values]
-        what = f"{'odds' if family == 'binomial' else 'rate'} of {outcome}"
+        what = f"{fit.spec.ratio.removesuffix(' ratio')} of {outcome}"
         if fit.wording.risk_set:
             what += f" {fit.wording.risk_set},"
         change = f"multiply the {what} by {number(values[0], 3)}"
@@ -86,7 +89,7 @@ def _given(fit: FitRecord) -> str:
 
 def _is_conditional(fit: FitRecord) -> bool:
     """Whether the model's ratios are not the population's."""
-    return fit.spec.family != "gaussian" and bool(_given(fit))
+    return bool(fit.spec.ratio and _given(fit))
 
 
 def _over_whom(fit: FitRecord) -> str:
@@ -132,8 +135,8 @@ def _modification(results: Results, rows: dict[str, Json]) -> list[str]:
         sentences = _selected(results, slopes)
     prefix = f"{fit.data.treatment.column}:"
     simple = [t for t in slopes if t.selected and t.name == f"{prefix}{t.modifier}"]
-    if len(simple) == len(fit.selected) <= SLOPES_SAID and not fit.wording.after:
-        scale = "" if fit.spec.family == "gaussian" else " on the log scale"
+    if len(simple) == len(fit.selected) <= SLOPES_SAID and not (fit.wording.after or fit.stages):
+        scale = " on the log scale" if fit.spec.ratio else ""
         changes = [f"by {number(rows[t.name]['estimate'], 3)} for {t.modifier}" for t in simple]
         sentences.append(f"One unit more changes it{scale} {' and '.join(changes)}.")
     return sentences

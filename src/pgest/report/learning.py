@@ -17,8 +17,8 @@ def learner_parts(fit: FitRecord) -> list[Part]:
     header = ["model", "learner", "gain", "used"]
     parts: list[Part] = [TextTable("Learners, out of fold", header, rows, (0, 1, 3))]
     parts.append(
-        "The gain is the share of the linear model's deviance that the learner removes. One that "
-        "adds nothing to the linear model is not used."
+        "The gain is the share of the linear model's deviance that the learner removes. Its column "
+        "is used if it predicts well beside the linear terms, which one with no gain alone can do."
     )
     shares = [
         [one["model"], kind, *(f"{share:.3f}" for share in own)]

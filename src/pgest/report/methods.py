@@ -60,6 +60,8 @@ def _nuisance(fit: FitRecord) -> list[str]:
     spec, said = fit.spec, ["The probability of treatment was taken as known"]
     if "propensity" in fit.data.designs:
         kind = "multinomial logistic" if len(fit.data.treatment.arms) > 2 else "logistic"
+        if fit.data.treatment.dose:
+            kind = "linear"
         if spec.propensity.penalty == "ridge":
             kind = f"ridge {kind}"
         among = f" among {fit.wording.propensity_rows}" if fit.wording.propensity_rows else ""

@@ -10,7 +10,7 @@ import yaml
 
 from pgest.arrays import Json
 from pgest.report import export, summary
-from pgest.report.figures import effects, learned, path, weights
+from pgest.report.figures import effects, learned, path, stages, weights
 from pgest.report.figures.canvas import Picture, styled
 from pgest.report.figures.study import study_figures
 from pgest.report.finding import finding
@@ -28,7 +28,11 @@ def fit_report(results: Results) -> dict[str, bytes]:
     fit, data = results.fit, results.fit.data
     with styled():
         estimates = [*effects.forest(results), *effects.against_modifiers(results)]
-        estimates += [*learned.shapes(fit), *learned.calibration(results)]
+        estimates += [
+            *stages.by_stage(results),
+            *learned.shapes(fit),
+            *learned.calibration(results),
+        ]
         checks = [*path.lambda_path(results), *weights.overlap(results), *weights.balance(results)]
     tables = [part for found in results.leading_first() for part in summary.inference_parts(found)]
     tables = tables or [summary.estimates_table(results)]

@@ -79,6 +79,10 @@ def data_lines(data: DataSummary) -> list[str]:
         names = [f"{names[0]} = untreated", f"{names[1]} = treated"]
     counts = zip(names, treatment.counts, strict=True)
     arms = ", ".join(f"{name} ({counted(count, 'row')})" for name, count in counts)
+    if dose := treatment.dose:
+        arms = (
+            f"a dose from {dose['low']:g} to {dose['high']:g}, with mean {number(dose['mean'], 3)}"
+        )
     lines = [
         f"Analysed: {counted(data.n_subjects, 'subject')}{rows}, from {data.name}.",
         f"Outcome: {data.outcome}. Treatment: {treatment.column}, {arms}.",

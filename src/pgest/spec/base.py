@@ -13,11 +13,11 @@ def _as_list(value: Any) -> Any:
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
-def _spelled(value: Any) -> Any:
+def spelled(value: Any) -> Any:
     return str(value).lower() if isinstance(value, bool) else value
 
 
-def _short_for(key: str, section: type[BaseModel]) -> BeforeValidator:
+def short_for(key: str, section: type[BaseModel]) -> BeforeValidator:
     """Let `x: value` stand for `x: {key: value}`."""
     return BeforeValidator(
         lambda v: v if isinstance(v, dict | BaseModel) else {key: v}, str | section
@@ -32,6 +32,8 @@ def one_or_more(item: Any) -> BeforeValidator:
 Terms = Annotated[tuple[str, ...], one_or_more(str | float)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
+ROUNDING = 1e-3  # of probabilities and contrasts that were typed, such as 0.3333
+RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
 Learner = Literal["linear", "flexible", "custom"]
 
 
@@ -77,7 +79,7 @@ class Time(Section):
 
 class Treatment(Section):
     column: str
-    treated: Annotated[str | None, BeforeValidator(_spelled, str | float | bool | None)] = None
+    treated: Annotated[str | None, BeforeValidator(spelled, str | float | bool | None)] = None
 
 
 class Propensity(Section):
@@ -90,6 +92,10 @@ class Propensity(Section):
 
     def sources(self) -> dict[str, object]:
         return {"covariates": self.covariates, "column": self.column, "value": self.value}
+
+    def known_columns(self) -> dict[str, str]:
+        """By the key that names each."""
+        return {} if self.column is None else {"propensity.column": self.column}
 
     @property
     def known(self) -> bool:
@@ -104,6 +110,22 @@ class Propensity(Section):
         if self.known and self.history:
             raise ValueError("a known propensity is not fitted, so remove history")
         return self
+
+
+class ArmPropensity(Propensity):
+    """`columns` and `values` are by arm: keyed by its label, or listed in the arms' order."""
+
+    columns: dict[str, str] | tuple[str, ...] | None = None
+    values: dict[str, Probability] | tuple[Probability, ...] | None = None
+
+    def sources(self) -> dict[str, object]:
+        return super().sources() | {"columns": self.columns, "values": self.values}
+
+    def known_columns(self) -> dict[str, str]:
+        given = self.columns or ()
+        pairs = given.items() if isinstance(given, dict) else enumerate(given)
+        own = {f"propensity.columns.{key}": column for key, column in pairs}
+        return super().known_columns() | own
 
 
 class Censoring(Section):
@@ -163,6 +185,10 @@ class DataNeeds(NamedTuple):
     outcome_first: bool = False  # a row's outcome precedes its treatment and its dropout terms
     first_treatment_only: bool = False  # only the time at which treatment starts counts
     trials: int = 1  # of a binomial outcome, unless a column gives them
+    reference: str | None = None  # the arm or the dose that comes first
+    dose: bool = False  # the treatment is a number
+    later_outcomes: bool = False  # so a row without a decision may still be of use
+    names_steps: bool = False  # the results name each time
 
 
 class Spec(Section):
@@ -170,10 +196,10 @@ class Spec(Section):
     # What pgest 0.1.0 did, for the keys that it lacked and whose default now differs.
     first_release_keys: ClassVar[dict[str, str]] = {}
 
-    data: Annotated[DataFile, _short_for("path", DataFile)] | None = None
+    data: Annotated[DataFile, short_for("path", DataFile)] | None = None
     id: str | None = None
-    time: Annotated[Time, _short_for("column", Time)] | None = None
-    treatment: Annotated[Treatment, _short_for("column", Treatment)]
+    time: Annotated[Time, short_for("column", Time)] | None = None
+    treatment: Annotated[Treatment, short_for("column", Treatment)]
     outcome: str
     covariates: Terms
     modifiers: Terms | None = None
@@ -218,6 +244,14 @@ class Spec(Section):
         is_default = self.propensity.covariates is None and not self.propensity.known
         return is_default and self.needs.whole_histories
 
+    def recipe_name(self) -> str:
+        return self.recipe
+
+    @property
+    def ratio(self) -> str:
+        """What an effect is the log of, if of anything."""
+        return RATIOS.get(self.family, "")
+
     @property
     def discovers(self) -> bool:
         """Whether the modifiers' shapes are searched for."""
@@ -238,6 +272,11 @@ class Spec(Section):
         if isinstance(given, str):
             given = Learners(outcome=given, propensity=given, censoring=given)
         return given.model_copy(update=dict.fromkeys(self._unfitted(), "linear"))
+
+    @property
+    def learns(self) -> bool:
+        """Whether anything is cross-fitted."""
+        return self.discovers or set(self.used_learners.model_dump().values()) != {"linear"}
 
     def _unfitted(self) -> dict[str, str]:
         reasons = {
@@ -265,12 +304,17 @@ class Spec(Section):
 
     def number_columns(self) -> dict[str, str]:
         """Numeric columns that the model reads besides the outcome, by the key that names each."""
-        named = {"weights": self.weights, "propensity.column": self.propensity.column}
-        return {key: column for key, column in named.items() if column is not None}
+        weights = {} if self.weights is None else {"weights": self.weights}
+        return weights | self.propensity.known_columns()
 
     @property
     def needs(self) -> DataNeeds:
         return DataNeeds()
+
+    @property
+    def keeps_unavailable(self) -> bool:
+        """Whether a row on which treatment was not available is of use to others."""
+        return bool(self.censoring) or self.needs.later_outcomes
 
     def _refuse(self, *keys: str) -> None:
         for key in keys:
@@ -290,6 +334,11 @@ class PenalizedSpec(Spec):
         if self.penalty == "none":
             idle |= dict.fromkeys(("lambda", "criterion"), "with penalty: none")
         return idle
+
+    @property
+    def adaptive_power(self) -> float:
+        """Of the adaptive lasso's weights, and 0 under any other penalty."""
+        return getattr(self, "adaptive_exponent", 1.0) * (self.penalty == "adaptive-lasso")
 
     def min_ratio(self) -> float:
         """The automatic grid's smallest λ, over its largest."""

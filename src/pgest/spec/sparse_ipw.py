@@ -4,7 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import DataNeeds, PenalizedSpec, Positive, Probability, Propensity
+from pgest.spec.base import (
+    ROUNDING,
+    ArmPropensity,
+    DataNeeds,
+    PenalizedSpec,
+    Positive,
+)
 
 CRITERIA = {
     "ipw": ("ipcp", "qicw", "bic"),
@@ -12,17 +18,6 @@ CRITERIA = {
     "doubly-robust": ("dric", "aic", "qicw", "bic"),
 }
 """What applies to each estimator, its own criterion first: `bic` is built on that one."""
-ROUNDING = 1e-3  # of probabilities and contrasts that were typed, such as 0.3333
-
-
-class ArmPropensity(Propensity):
-    """`columns` and `values` are by arm: keyed by its label, or listed in the arms' order."""
-
-    columns: dict[str, str] | tuple[str, ...] | None = None
-    values: dict[str, Probability] | tuple[Probability, ...] | None = None
-
-    def sources(self) -> dict[str, object]:
-        return super().sources() | {"columns": self.columns, "values": self.values}
 
 
 class SparseIpwSpec(PenalizedSpec):
@@ -100,11 +95,8 @@ class SparseIpwSpec(PenalizedSpec):
         return DataNeeds(many_arms=True, trials=self.trials if isinstance(self.trials, int) else 1)
 
     def number_columns(self) -> dict[str, str]:
-        given = self.propensity.columns or ()
-        pairs = given.items() if isinstance(given, dict) else enumerate(given)
-        own = {f"propensity.columns.{key}": column for key, column in pairs}
         trials = {"trials": self.trials} if isinstance(self.trials, str) else {}
-        return super().number_columns() | own | trials
+        return super().number_columns() | trials
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

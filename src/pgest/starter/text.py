@@ -82,6 +82,11 @@ def _role_line(role: str, roles: Mapping[str, str], guessed: bool) -> str:
 def _treatment_line(roles: Mapping[str, str], columns: Columns, guessed: bool) -> str:
     levels = columns[roles["treatment"]].levels if "treatment" in roles else {}
     codes, names = list(levels), list(levels.values())
+    if len(levels) > 2 and "id" in roles and "time" in roles:
+        start = (
+            f"treatment: {{column: {quoted(roles['treatment'])}, reference: {quoted(names[0])}}}"
+        )
+        return f"{start}  # each other arm is set against this one"
     if len(levels) != 2:
         return _role_line("treatment", roles, guessed)
     flags, said = [FLAGS.get(code.lower()) for code in codes], treated_of(names)
@@ -99,7 +104,8 @@ def _further_keys(columns: Columns, roles: Mapping[str, str], used: list[str]) -
         keys["availability"] = f"{quoted(roles['availability'])}  # nobody is treated where it is 0"
     if "propensity" in roles:
         keys["propensity"] = f"{{column: {quoted(roles['propensity'])}}}  # a guess"
-    if "treatment" in roles and len(columns[roles["treatment"]].levels) > 2:
+    is_panel = "id" in roles and "time" in roles
+    if "treatment" in roles and len(columns[roles["treatment"]].levels) > 2 and not is_panel:
         keys["model"] = "sparse-ipw  # the model for more than two arms, with one row each"
     if "id" not in roles:
         return keys

@@ -99,7 +99,9 @@ def _member(file: DataFile, names: list[str]) -> str:
             f"Unpack it, or set data.member (for init, --member) to one of: {some(files, 12)}.",
         )
     if not file.member and (others := [name for name in files if name != found[0]]):
-        warn("files-not-read", f"Of the zip archive, {found[0]} was read, and not {some(others)}.")
+        # A warning is stored, and a file may be named after a subject.
+        said = f"Of the zip archive's {len(others) + 1:,} files, only {found[0]} was read."
+        warn("files-not-read", said)
     return found[0]
 
 

@@ -21,6 +21,7 @@ VALUES_AT_ONCE = 8_000_000  # Arrow reads columns side by side, which costs memo
 SPARING_VALUES = 500_000
 SUFFIXES = (".parquet", ".parq", ".pq")
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+FIRST_ROWS = 2_000
 
 
 class ParquetSource(Source):
@@ -65,6 +66,14 @@ class ParquetSource(Source):
     def footprint(self, n_columns: int) -> Footprint:
         return Footprint(self.n_rows(), 32 * min(SPARING_VALUES, self.n_rows() * n_columns))
 
+    def first_texts(self, column: str) -> list[str]:
+        path, metadata = next(iter(self._metadata.items()))
+        with _reading(path), pq.ParquetFile(path, metadata=metadata) as file:
+            names = [name for name in file.schema_arrow.names if name.strip() == column]
+            head = next(file.iter_batches(FIRST_ROWS, columns=names), None) if names else None
+        cells = [] if head is None else head.column(0).to_pylist()
+        return [cell for cell in cells if isinstance(cell, str)]
+
     def where(self, row: int) -> str:
         if self._root.is_file():
             return super().where(row)
@@ -91,11 +100,13 @@ class ParquetSource(Source):
         sniffs = not self.first_release
         found = [p for p in every if p.suffix.lower() in SUFFIXES or (sniffs and _is_parquet(p))]
         kept = set(found)
-        if found and (others := [path.name for path in every if path not in kept]):
+        if found and (others := [path.suffix for path in every if path not in kept]):
+            # A warning is stored, and a file may be named after a subject.
+            kinds = sorted({suffix for suffix in others if suffix[1:].isalpha()})
             warn(
                 "files-not-read",
                 f"{len(others):,} files in '{self._root.name}' are not Parquet, and were not "
-                f"read: {some(others)}.",
+                f"read{f' ({some(kinds)})' if kinds else ''}.",
             )
         if not found:
             raise InputError(

@@ -91,6 +91,10 @@ class Source:
         """What reading so many columns will take, as far as that can be told beforehand."""
         raise NotImplementedError
 
+    def first_texts(self, column: str) -> list[str]:
+        """Some of a column's first cells, if it is text and they can be had cheaply."""
+        return []
+
     def resolve(self, name: str, key: str) -> str:
         """The column that the spec's `key` calls `name`. Case matters only where it must."""
         found = self._by_folded_name.get(folded(name), [])

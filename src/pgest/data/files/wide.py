@@ -81,6 +81,9 @@ class WideSource(Source):
         rows = inner.rows * len(self.visits)
         return Footprint(rows, inner.reading + 12 * rows * n_columns, inner.kept)
 
+    def first_texts(self, column: str) -> list[str]:
+        return self._inner.first_texts(column) * len(self.visits)
+
     def sha256(self) -> str:
         return self._inner.sha256()
 

@@ -112,7 +112,7 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         k, name = len(design.columns), problem.spec.treatment.column
         blip = blip_targets(name, design, np.ones(k, dtype=bool), solution.outcomes.modifiers)
         if k > 1 or is_panel:
-            blip += as_ratios(blip, problem.spec.family)
+            blip += as_ratios(blip, problem.spec.ratio)
         effects, over_time = np.split(solution.system.theta, [solution.system.n_effects])
         free = problem.designs["baseline"].raw_coefficients(effects[k:])
         free |= zip(equations.trend.names, over_time.tolist(), strict=True)

@@ -106,6 +106,14 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
         except EstimationError as error:
             warn("no-value", f"The rule's value is not given. Without one fold: {error.cause}")
             return checks
+        seen = setup.data.census.rates
+        if not all(seen.low <= one <= seen.high for one in value["value"][:3]):
+            warn(
+                "no-value",
+                "The rule's value is not given, because some policy's weighted mean is outside the "
+                "outcome's range. Some rows have a propensity near 0 or 1.",
+            )
+            return checks
         what = "rate" if problem.spec.exposure else "mean"
         title = f"The {what} of {problem.spec.outcome} under each policy, cross-fitted"
         return replace(checks, details={"value": value}, tables={title: value})

@@ -33,6 +33,7 @@ SOURCE = (
     "G-estimation for effect modifier selection in a structural nested mean model for repeated "
     "outcomes."
 )
+CRITERIA = {"dric": "DRIC", "wald": "the Wald criterion", "cv": "cross-validation"}
 USUAL_STACKS, TABLE_STACKS = 3, 10
 
 
@@ -113,9 +114,7 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
             correlation += ", sequential weighting"
         if spec.penalty == "none" or spec.modifiers == ():
             return f"G-estimation, {correlation}"
-        by = {"dric": "DRIC", "wald": "the Wald criterion", "cv": "cross-validation"}[
-            spec.criterion
-        ]
+        by = CRITERIA[spec.criterion]
         return f"Penalized G-estimation ({penalty_name(spec)}, by {by}), {correlation}"
 
     def wording(self, spec: SnmmSpec, fit: FitRecord) -> Wording:

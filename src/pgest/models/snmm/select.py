@@ -67,18 +67,22 @@ def select_with_fallback(
 
 
 def _with_usable_criterion(setup: Setup) -> Setup:
-    """`discover` brings the Wald criterion with it, and must not be refused for that."""
-    problem, m = setup.problem, setup.layout.penalized.sum()
-    if not problem.spec.discovers or problem.spec.criterion != "wald" or not problem.is_fresh:
-        return setup
-    if not setup.start.singular and problem.sample.n_subjects >= wald.SUBJECTS_PER_CANDIDATE * m:
-        return setup
+    problem = usable_criterion(setup.problem, setup.layout.penalized.sum(), setup.start.singular)
+    return setup if problem is setup.problem else replace(setup, problem=problem)
+
+
+def usable_criterion(problem: Problem[SnmmSpec], m: int, singular: bool) -> Problem[SnmmSpec]:
+    """Where the Wald criterion is the default, a fit of m candidates is not refused for it."""
+    if not problem.spec.prefers_wald or problem.spec.criterion != "wald" or not problem.is_fresh:
+        return problem
+    if not singular and problem.sample.n_subjects >= wald.SUBJECTS_PER_CANDIDATE * m:
+        return problem
     warn(
         "criterion-replaced",
         "There are too few subjects for criterion: wald to judge all the candidates together, so "
-        "criterion: dric was used. It selects more often by chance.",
+        "criterion: dric was used.",
     )
-    return replace(setup, problem=problem.with_keys(criterion="dric"))
+    return problem.with_keys(criterion="dric")
 
 
 def select(setup: Setup, advise: bool) -> SnmmSolution:
@@ -121,10 +125,14 @@ def select(setup: Setup, advise: bool) -> SnmmSolution:
 
 def dric(setup: Setup, path: SnmmPath) -> Floats:
     """Equation 12, (L,): log(loss) + τ·df/n, with τ = log(log n)·log p, or log n."""
-    n, p = setup.problem.sample.n_subjects, len(setup.layout.terms)
-    tau = np.log(n) if setup.problem.spec.tau == "log-n" else np.log(np.log(n)) * np.log(p)
     with np.errstate(all="ignore"):
-        return np.asarray(np.log(path.loss) + tau * path.df / n)
+        return np.log(path.loss) + dric_charge(setup.problem, len(setup.layout.terms)) * path.df
+
+
+def dric_charge(problem: Problem[SnmmSpec], p: int) -> float:
+    """τ/n, among p parameters."""
+    n = problem.sample.n_subjects
+    return float((np.log(n) if problem.spec.tau == "log-n" else np.log(np.log(n)) * np.log(p)) / n)
 
 
 def _held_out_losses(solver: GramSolver, lambdas: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """What the arms and their probabilities must be like, and their diagnostics."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,12 @@ from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.screen import require_events
 from pgest.errors import EstimationError, InputError
-from pgest.models.sparse_ipw.coordinates import by_label
 from pgest.models.sparse_ipw.equation import ArmRows
 from pgest.models.sparse_ipw.passes import ArmData
+from pgest.nuisance.known import count_improper, require_proper
 from pgest.nuisance.many_arms import indicators, shares
 from pgest.numerics.moments import Moments
-from pgest.spec.sparse_ipw import ROUNDING, SparseIpwSpec
+from pgest.spec.sparse_ipw import SparseIpwSpec
 from pgest.terms.rounding import UP, roughly
 
 LEAST_SUBJECTS = 5
@@ -32,7 +31,8 @@ def require_arms(problem: Problem[SparseIpwSpec]) -> None:
     if problem.summary.is_panel:
         raise InputError(
             "model: sparse-ipw is for a point treatment, but some subjects have several rows.",
-            "Keep one row for each subject, or use model: snmm or rule.",
+            "Keep one row for each subject, or use model: snmm, with treatment.reference for "
+            "three or more arms.",
         )
     size = len(arms) * len(problem.designs["covariates"].columns)
     if size > limits.ARM_COEFFICIENTS:
@@ -59,39 +59,11 @@ def _by_arm(n_arms: int, trials: int, block: Block) -> tuple[Floats, Floats, Mom
     return t.sum(axis=0), t.T @ np.column_stack([y, 1 - y]), Moments.of(y)
 
 
-def known_probabilities(problem: Problem[SparseIpwSpec]) -> list[Any]:
-    """Each arm's, or its column's key. With two arms it may be the second's alone."""
-    spec, arms, summary = problem.spec, problem.sample.arms, problem.summary
-    given = spec.propensity
-    if given.values is not None:
-        return by_label(given.values, summary, "propensity.values")
-    if given.columns is not None:
-        keys = [key for key in spec.number_columns() if key.startswith("propensity.columns.")]
-        named = dict(zip(given.columns, keys, strict=False))
-        return by_label(
-            named if isinstance(given.columns, dict) else keys, summary, "propensity.columns"
-        )
-    if not given.known:
-        return []
-    if len(arms) == 2:
-        return [given.value or "propensity.column"]
-    if given.value and abs(given.value * len(arms) - 1) < 10 * ROUNDING:
-        return [1 / len(arms)] * len(arms)
-    raise InputError(
-        f"One probability cannot describe {len(arms)} arms.",
-        "Give propensity.columns or propensity.values, with an entry for each arm.",
-    )
-
-
 def require_probabilities(data: ArmData) -> None:
     """Refuse weights that one subject would dominate, and warn of poor overlap."""
     off, low, by_block = data.rows.total(_probability_sums)
     arms, largest = data.sample.arms, np.max(by_block, axis=0)
-    if off:
-        raise InputError(
-            f"The arms' known probabilities do not sum to 1 in {off:,} rows.",
-            "Check propensity.columns or propensity.values.",
-        )
+    require_proper(off)
     if largest.max() > 1 / LEAST_PROBABILITY:
         arm = arms[largest.argmax()]
         raise EstimationError(
@@ -110,8 +82,8 @@ def require_probabilities(data: ArmData) -> None:
 
 def _probability_sums(rows: ArmRows) -> tuple[int, Ints, list[Floats]]:
     """The rows whose probabilities miss 1; and by arm, those near 0 and the largest weight."""
-    off = np.abs(rows.e.sum(axis=1) - 1) > 10 * ROUNDING
-    return int(off.sum()), (rows.e < diagnostics.EXTREME).sum(axis=0), [rows.inverse.max(axis=0)]
+    low = (rows.e < diagnostics.EXTREME).sum(axis=0)
+    return count_improper(rows.e), low, [rows.inverse.max(axis=0)]
 
 
 def residual_dof(problem: Problem[SparseIpwSpec]) -> float:

@@ -7,14 +7,13 @@ the arms have in common, and the other runs are their deviations from it.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats
-from pgest.data import DataSummary, Problem
+from pgest.data import Problem
 from pgest.engine.targets import candidate_terms
-from pgest.errors import InputError, some
+from pgest.nuisance.known import by_label
 from pgest.spec.sparse_ipw import SparseIpwSpec
 
 
@@ -95,21 +94,6 @@ class Coordinates:
             return contrast
         # The other weights are 0 but for rounding, and a dropped term's contrast must be exactly 0.
         return np.where(self.differs, contrast @ self.arms, 0.0)
-
-
-def by_label(given: Any, summary: DataSummary, key: str, absent: Any = None) -> list[Any]:
-    """A spec's value for each arm, from a list in the arms' order or a dict by label or by code."""
-    values, arms = list(given), summary.treatment.arms
-    if isinstance(given, dict):
-        label_of = dict(zip(summary.treatment.codes, arms, strict=True))
-        given = {label_of.get(name, name): value for name, value in given.items()}
-        values = [given.get(arm, absent) for arm in arms] * (set(given) <= set(arms))
-    if len(values) != len(arms) or None in values:
-        raise InputError(
-            f"{key} does not match the treatment's {len(arms)} arms.",
-            f"Give one entry for each, by name or in this order: {some(arms, len(arms))}.",
-        )
-    return values
 
 
 def contrast_of(problem: Problem[SparseIpwSpec]) -> Floats | None:

@@ -36,6 +36,7 @@ from pgest.models.sparse_ipw.criteria import Criteria
 from pgest.models.sparse_ipw.equation import ArmEquations, ArmRows
 from pgest.models.sparse_ipw.passes import ArmData
 from pgest.models.sparse_ipw.path import penalized_path
+from pgest.nuisance.known import known_probabilities
 from pgest.nuisance.many_arms import ArmModels, Baseline
 from pgest.nuisance.pooling import fit_with_pooling
 from pgest.numerics.moments import Moments
@@ -68,7 +69,7 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
         return [*many_arm_tasks(problem), outcome_task(problem)]
 
     def chances(self, problem: Problem[SparseIpwSpec]) -> Chances:
-        fit = partial(ArmModels.fit, known=checks.known_probabilities(problem), outcomes=False)
+        fit = partial(ArmModels.fit, known=known_probabilities(problem), outcomes=False)
         used, models = fit_with_pooling(problem, every_row, fit)
         return partial(_chances, models, used.designs)
 
@@ -76,7 +77,7 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
         spec = problem.spec
         checks.require_arms(problem)
         problem = without_thin_modifiers(problem, every_row, spec.penalty != "none")
-        known, robust = checks.known_probabilities(problem), spec.used_estimator == "doubly-robust"
+        known, robust = known_probabilities(problem), spec.used_estimator == "doubly-robust"
         fit_models = partial(ArmModels.fit, known=known, outcomes=robust)
         problem, models = fit_with_pooling(problem, every_row, fit_models)
         if spec.used_estimator == "ipw" and spec.used_penalize == "differences":
@@ -275,7 +276,7 @@ def _targets(
             if differences:
                 slopes = [replace(slope, modifier=None) for slope in slopes]
             targets += [replace(level, tested=False), *slopes]
-    return targets + averages + as_ratios(averages, problem.spec.family)
+    return targets + averages + as_ratios(averages, problem.spec.ratio)
 
 
 def _estimand(problem: Problem[SparseIpwSpec]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.engine.record import FitRecord
-from pgest.engine.targets import RATIOS, Target
+from pgest.engine.targets import Target
 from pgest.inference.regions import Region
 from pgest.inference.sandwich import VARIANCES
 from pgest.report.curves import Curve, curves
@@ -30,15 +30,15 @@ PANELS = 12
 
 
 def effect_axis(fit: FitRecord) -> str:
-    family = fit.spec.family
-    scale = f"Log {RATIOS[family]} for" if family in RATIOS else "Effect on"
+    scale = f"Log {fit.spec.ratio} for" if fit.spec.ratio else "Effect on"
     return label(f"{scale} {fit.data.outcome}", 55, 1)
 
 
 def step_of(fit: FitRecord, target: Target) -> float:
     """The change in a modifier that a figure shows: one standard deviation, or 0 to 1."""
     design = fit.data.designs["modifiers"]
-    column = np.flatnonzero(target.weights)[0] % len(design["columns"])
+    named = [j for j, name in enumerate(design["columns"]) if target.name.endswith(f":{name}")]
+    column = max(named, key=lambda j: len(design["columns"][j]), default=0)
     center, scale = design["center"][column], design["scale"][column]
     return 1.0 if math.isclose(scale**2, center * (1 - center), rel_tol=1e-6) else float(scale)
 
@@ -46,7 +46,7 @@ def step_of(fit: FitRecord, target: Target) -> float:
 def forest(results: Results) -> Iterator[Picture]:
     fit, series = results.fit, _series(results)
     targets = [t for t in fit.targets if any(t.name in rows for rows in series.values())]
-    kinds = ("summary",) if fit.spec.family in RATIOS else ("summary", "derived")
+    kinds = ("summary",) if fit.spec.ratio else ("summary", "derived")
     effects = [t for t in targets if t.tested and t.scale == "identity" and t.kind in kinds]
     if series:
         effects += [Target(effect.name, np.zeros(0), "summary") for effect in fit.population]
@@ -96,6 +96,11 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     region = Region.from_json(results.inference[method]["region"]) if method else None
     compared = fit.comparisons
     caption = "The other modifiers are near their medians, or at their commonest levels."
+    if fit.stages:
+        caption = f"The effect at {fit.stages[0].name}. {caption}"
+    if fit.data.treatment.dose:
+        where = ", at a dose of 0" if compared[0].square is not None else ""
+        caption = f"The slope in {fit.data.treatment.column}{where}. {caption}"
     if fit.wording.after:
         caption = f"The effect after {fit.wording.after}. {caption}"
     if method:
@@ -107,7 +112,7 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     def draw(axes: Any, curve: Curve) -> None:
         for j, one in enumerate(compared):
             weights = one.weights(curve.rows, len(fit.effects))
-            draw_curve(axes, curve, _band(region, weights, fit), j, len(compared))
+            draw_curve(axes, curve, band(region, weights, fit), j, len(compared))
 
     title = "The effect against each modifier"
     yield from curve_pages(fit, list(curves(fit)), draw, "effect", title, caption)
@@ -156,7 +161,7 @@ def _series(results: Results) -> dict[str, dict[str, Json]]:
     return {name: {row["term"]: row for row in rows} for name, rows in series.items()}
 
 
-def _band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Floats, Floats, Floats]:
+def band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Floats, Floats, Floats]:
     if region is None:
         effect = weights @ fit.effects
         return effect, effect, effect

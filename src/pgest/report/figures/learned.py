@@ -17,19 +17,16 @@ from pgest.results.contents import Results
 
 def shapes(fit: FitRecord) -> Iterator[Picture]:
     caption = (
-        "The whole fit's effect along each term that the search found, with the other modifiers "
-        "near their medians. For a product, its other factors are at their largest in blue, and "
-        "nearest to zero in orange. There are no bands, since the same data chose the shapes."
+        "What each term that the search found adds to the whole fit's effect. A product's other "
+        "factors are at their largest. There are no bands, since the same data chose the shapes."
     )
     every, draw = list(discovered_shapes(fit)), partial(_draw_shape, fit)
     yield from curve_pages(fit, every, draw, "shapes", "The discovered shapes", caption)
 
 
 def _draw_shape(fit: FitRecord, axes: Any, curve: Curve) -> None:
-    lines = [rows for rows in (curve.rows, curve.off) if rows is not None]
-    for j, rows in enumerate(lines):
-        effect = rows @ fit.effects
-        draw_curve(axes, curve, (effect, effect, effect), j, len(lines))
+    effect = curve.rows @ fit.effects
+    draw_curve(axes, curve, (effect, effect, effect), 0, 1)
 
 
 def calibration(results: Results) -> Iterator[Picture]:

@@ -17,7 +17,7 @@ MOST_TERMS = 30
 
 def _by_arm(fit: FitRecord) -> dict[str, Json]:
     found = fit.diagnostics
-    return found.get("by_arm", {fit.data.treatment.arms[1]: found} if found else {})
+    return found.get("by_arm", {fit.data.treatment.arms[1]: found} if "overlap" in found else {})
 
 
 def overlap(results: Results) -> Iterator[Picture]:

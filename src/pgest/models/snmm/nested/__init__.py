@@ -1,0 +1,1 @@
+"""The whole structural nested mean model: lags, a final outcome, arms, doses and a log link."""
