@@ -83,6 +83,8 @@ def memory() -> Rows:
         ("`initiation`, 60 subjects by 500 visits", long, 300),
         ("`snmm`, four factors of 200 levels, 60,000 rows", factors, 300),
         ("`sparse-ipw`, a million rows, 3 arms, K = 10", arms, 400),
+        ("3 lags, a million rows, K = 10", million | {"lags": 3}, 400),
+        ("`discover`, a million rows, K = 10", million | {"discover": True}, 900),
         ("`snmm`, a million rows, K = 50", panel(CACHE, 10**6, 50, 5), 400),
     ]
     for name, spec, limit in cases:

@@ -74,6 +74,20 @@ def large() -> Rows:
             ]
 
 
+def lags() -> Rows:
+    yield ["case", "time, memory", "against"]
+    roles = {"id": "id", "time": "time", "treatment": "A", "outcome": "Y", "lags": 3}
+    terms = {"covariates": ["L", "x", "A_prev"], "modifiers": ["x"], "penalty": "none"}
+    cost = measure("fit", {"data": str(ROOT / "tests/data/peers/delayed.csv")} | roles | terms)
+    about = f"gesttools's 1.6 s is {1.6 / cost.seconds:.0f}×"
+    yield ["delayed.csv, 3 lags, no penalty, with intervals", str(cost), about]
+    for width in (10, 50):
+        spec = panel(CACHE, 10**6, width, 5) | {"correlation": "independence"}
+        plain, lagged = measure("fit", spec), measure("fit", spec | {"lags": 3})
+        about = f"{lagged.seconds / plain.seconds:.2g}× the {plain.seconds:.3g} s with none"
+        yield [f"a million rows, K = {width}, 3 lags", str(lagged), about]
+
+
 def paths() -> Rows:
     yield ["rows", "K", "the path of 100 λ", "0.1.0's", "times faster"]
     for rows, width in ((10**4, 50), (10**6, 50), (10**5, 500)):
@@ -159,6 +173,7 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
     for section in (
         small,
         large,
+        lags,
         paths,
         cliffs,
         memory,

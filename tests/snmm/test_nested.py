@@ -194,6 +194,12 @@ def test_a_dose_must_vary_given_the_history():
         kit.fit(spec, data.assign(a=2 * data.l + data.w))
 
 
+def test_a_row_of_totals_is_not_a_dose():
+    _, data = draw(treatment="dose", n=100)
+    with pytest.raises(pgest.InputError, match="sum of its other rows in row 401"):
+        kit.fit(SPEC, pd.concat([data, data.sum().to_frame().T], ignore_index=True), treatment=DOSE)
+
+
 @pytest.mark.parametrize("treatment", [ARMS, DOSE])
 def test_a_treatment_that_is_kept_to_is_noticed(treatment):
     _, data = draw(treatment=treatment.get("type", "arms"))

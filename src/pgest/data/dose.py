@@ -4,12 +4,27 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
 from pgest.data.arms import Arms
+from pgest.data.column import Column
+from pgest.data.doubts import doubt_numbers
 from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.errors import InputError
 from pgest.terms.rounding import DOWN, UP, rounded
 
 HALVES = Arms(("lower doses", "higher doses"), ("lower doses", "higher doses"))
 UNITS_IN_RANGE = 50
+TOTAL = 5  # times the largest other dose
+
+
+def read_doses(column: Column) -> Floats:
+    """A row of totals would pass for a subject, where it could not pass for an arm."""
+    doses = column.numbers()
+    others = np.nan_to_num(doses[:-1])
+    if np.isclose(doses[-1], others.sum(), 1e-3) and doses[-1] > TOTAL * np.abs(others).max(
+        initial=0
+    ):
+        raise column.fault(len(others), "the sum of its other rows", "Remove that row of totals.")
+    doubt_numbers(column, doses)
+    return doses
 
 
 def higher_doses(name: str, doses: Floats, used: Bools) -> Bools:

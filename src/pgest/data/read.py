@@ -10,7 +10,7 @@ from pgest.caveats import warn
 from pgest.data import carry
 from pgest.data.arms import Arms, as_labels, read_arms
 from pgest.data.column import Column, read_columns
-from pgest.data.dose import HALVES
+from pgest.data.dose import HALVES, read_doses
 from pgest.data.doubts import doubt_labels, doubt_numbers
 from pgest.data.files import Source
 from pgest.data.ids import warn_of_unused_id
@@ -111,8 +111,7 @@ def _convert(plan: Plan, column: Column, found: _Found) -> Values | None:
         found.readings.append(f"The durations in {name} are in days.")
     if name == roles["treatment"] and spec.needs.dose:
         found.arms = HALVES
-        doubt_numbers(column, doses := column.numbers())
-        return doses
+        return read_doses(column)
     if name == roles["treatment"]:
         needs = spec.needs
         codes, found.arms = read_arms(

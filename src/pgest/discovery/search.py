@@ -54,13 +54,23 @@ class Fit(NamedTuple):
 
 
 class Search:
-    def __init__(self, design: Design, rows: SearchRows, start: Sequence[Term]) -> None:
-        self.rows = rows
+    """`terms` are those found so far, from which each run goes on."""
+
+    def __init__(self, design: Design, rows: SearchRows) -> None:
+        self.rows, self.terms = rows, list[Term]()
         self._columns: dict[Term, Floats] = {(): np.ones(len(rows.u))}
+        self._standards: dict[Term, Floats] = {}
         self._sums: dict[Term, tuple[Floats, Floats]] = {}
         self._crossed: dict[tuple[Term, Term], Floats] = {}
-        self.terms = list(start)
         self.variables = variables_of(design, rows.values, rows.u, self._fit(()).scores)
+
+    def update(self, rows: SearchRows) -> None:
+        """The same rows under a better learner. Only a count's or a risk's weights then change."""
+        self._sums.clear()
+        if not np.array_equal(rows.u, self.rows.u):
+            self._standards.clear()
+            self._crossed.clear()
+        self.rows = rows
 
     @cached_property
     def table(self) -> ShapeTable:
@@ -77,7 +87,7 @@ class Search:
                 self._reconsider(term)
             if self.terms == before:
                 break
-        return self._settle()
+        return list(self._settle())
 
     def _settle(self) -> list[Term]:
         """Refine the cuts, and drop what only made up for a rough one."""
@@ -112,6 +122,7 @@ class Search:
                         best, self.terms = merit, terms
                 for term in changed:
                     self._columns.pop(term, None)
+                    self._standards.pop(term, None)
 
     def _addition(self) -> list[Term]:
         fit = self._fit(self.terms)
@@ -156,11 +167,15 @@ class Search:
             moments, information, crossed = self._parent_sums(parent, fit.terms)
             left = information - ((crossed @ fit.whiten) ** 2).sum(axis=1)
             is_new = left > ALREADY_IN * self._centred(information, crossed) + 1e-10 * information
-            is_new &= ~np.isin(table.owners, [names.index(f.variable) for f in parent])
+            for factor in parent:
+                is_new &= table.owners != names.index(factor.variable)
             gains = (moments - crossed @ fit.psi) ** 2 / np.where(is_new, left, np.inf)
             merits = gains / dispersion - self._charges(len(parent) + 1, table.is_plain)
             merits -= table.surcharges + sum(map(surcharge, parent))
-            for j in np.argsort(-merits, kind="stable")[:SHORTLIST].tolist():
+            least = (
+                np.partition(merits, -SHORTLIST)[-SHORTLIST] if len(merits) > SHORTLIST else -np.inf
+            )
+            for j in np.flatnonzero(merits >= least).tolist():
                 if is_new[j]:
                     found.append((float(merits[j]), (*parent, table.shapes[j])))
         return sorted(found, key=lambda one: -one[0])[:SHORTLIST]
@@ -244,6 +259,8 @@ class Search:
         return self._columns[term]
 
     def _standard(self, term: Term) -> Floats:
-        column, u = self._column(term), self.rows.u
-        centred = column - u @ column / u.sum()
-        return centred / (np.sqrt(u @ centred**2 / u.sum()) or 1)
+        if term not in self._standards:
+            column, u = self._column(term), self.rows.u
+            centred = column - u @ column / u.sum()
+            self._standards[term] = centred / (np.sqrt(u @ centred**2 / u.sum()) or 1)
+        return self._standards[term]

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from pgest.arrays import Floats
+from pgest.arrays import Floats, Ints
 from pgest.discovery.shapes import EVERY_SET_UP_TO, Variable
 from pgest.terms.bases import LevelSet, Step
 from pgest.terms.design import CodedFactor
@@ -34,15 +35,14 @@ class ShapeTable:
             low, high = ends.reshape(len(one.shapes), len(one.points), 2).transpose(2, 0, 1)
             first, second = ((one.points - center) / scale).T
             slope = (high - low) / np.where(second > first, second - first, 1)
-            level, n_rows = low - slope * first, len(one.bins)
+            level = low - slope * first
             z = (values[name] - center) / scale
-            at, shape = (one.bins, np.arange(n_rows)), (len(one.points), n_rows)
             powers = range(3 if one.plain else 1)
-            rows.append([sparse.csr_array((z**power, at), shape) for power in powers])
+            rows += [(z**power, one.bins, len(one.points), power) for power in powers]
             linear.append(np.hstack([level, slope][: len(powers)]))
             squared.append(np.hstack([level**2, 2 * level * slope, slope**2][: len(powers)]))
-        self._rows = sparse.vstack([m for own in rows for m in own[:2]], format="csc")
-        self._square_rows = sparse.vstack([m for own in rows for m in own], format="csc")
+        self._rows = _by_bin([own[:3] for own in rows if own[3] < 2])
+        self._square_rows = _by_bin([own[:3] for own in rows])
         self._linear = sparse.block_diag(linear, format="csr")
         self._squared = sparse.block_diag(squared, format="csr")
 
@@ -53,6 +53,17 @@ class ShapeTable:
     def square_totals(self, column: Floats) -> Floats:
         """Σ shape²·column, (M,)."""
         return self._squared @ (self._square_rows @ column)
+
+
+def _by_bin(parts: list[tuple[Floats, Ints, int]]) -> Any:
+    """A sparse (all bins, N) that sums within bins, from each part's values, bins and bin count."""
+    from scipy import sparse
+
+    values, bins, counts = zip(*parts, strict=True)
+    firsts = np.cumsum([0, *counts])
+    rows, n_rows = np.column_stack(bins) + firsts[:-1], len(bins[0])
+    entries = (np.column_stack(values).ravel(), rows.ravel(), len(parts) * np.arange(n_rows + 1))
+    return sparse.csc_array(entries, (firsts[-1], n_rows))
 
 
 def surcharge(shape: CodedFactor) -> float:

@@ -139,8 +139,11 @@ def _discover(read: Problem, treated: Problem, outcome: Task) -> tuple[Design, L
         )
     given = read.designs["modifiers"]
     terms: list[Term] = []
-    for _ in range(SEARCHES):
-        before, terms = terms, Search(given, search_rows(treated, chances, learned), terms).run()
+    search = Search(given, search_rows(treated, chances, learned))
+    for count in range(SEARCHES):
+        if count:
+            search.update(search_rows(treated, chances, learned))
+        before, terms = terms, search.run()
         if set((found := design_of(read, terms)).terms) <= set(given.terms):
             return given.subset(()), first
         if terms == before:
