@@ -296,3 +296,109 @@ def test_what_is_not_valid_is_refused_with_the_reason(keys, said):
     with pytest.raises(pgest.PgestError) as caught:
         kit.fit(SPEC | keys, draw(n=200)[1])
     assert said in f"{caught.value.cause} {caught.value.remedy}"
+
+
+def sticky(n=8000, visits=5):
+    """Treatment is kept to, and adds 1 at once and 2 at the next visit."""
+    rng, frames, last = np.random.default_rng(0), [], 0
+    for t in range(visits):
+        x = rng.standard_normal(n)
+        a = 1 * (rng.logistic(size=n) < 0.4 * x + 3 * last - 1.5)
+        y = x + a + 2 * last + rng.standard_normal(n)
+        frames.append(pd.DataFrame({"id": range(n), "t": t, "x": x, "a": a, "y": y}))
+        last = a
+    return pd.concat(frames, ignore_index=True)
+
+
+PLAIN = SPEC | {"covariates": ["x"], "modifiers": []}
+
+
+@pytest.mark.parametrize("lacking", ["rows", "outcomes", "alternate outcomes"])
+def test_chance_gaps_do_not_hide_the_last_treatment(lacking):
+    data = sticky()
+    lost = np.random.default_rng(1).random(len(data)) < 0.25
+    if lacking == "alternate outcomes":
+        lost = data.t % 2 == 1
+    data = data[~lost] if lacking == "rows" else data.assign(y=data.y.mask(lost))
+    fitted = kit.fit(PLAIN, data, lags=1, missing="drop")
+    assert_near(kit.table(fitted), {"a": 1, "a[lag 1]": 2})
+    assert "follow-up-differs" not in fitted.warning_codes
+
+
+def test_lags_need_the_later_outcomes_of_all_alike():
+    data = sticky(2000)
+    leaves = (data.y > 3).groupby(data.id).cumsum()
+    kept = data[leaves == (data.y > 3)]
+    assert "follow-up-differs" in kit.fit(PLAIN, kept, lags=1).warning_codes
+    with pytest.raises(pgest.InputError, match="survived"):
+        kit.fit(PLAIN, kept.assign(y=1 * (kept.y > 3)), lags=1, link="log")
+
+
+@pytest.mark.parametrize("by_time", [False, True])
+@pytest.mark.parametrize("layout", ["staggered", "uneven", "closing row", "untreated closing row"])
+def test_the_sustained_effect_counts_each_subjects_decisions(layout, by_time):
+    _, data = draw(outcome="pooled", n=600)
+    spec = (
+        SPEC
+        | FINAL
+        | {
+            "by_time": by_time,
+            "keep": "x",
+            "modifiers": "x",
+            "propensity": {"covariates": "x + l + w"},
+        }
+    )
+    expected = kit.part(kit.fit(spec, data), "derived")["a[sustained]"]
+    closing = data[data.t == 3].assign(t=4)
+    data = {
+        "staggered": data.assign(t=data.t + 2010 + data.id % 5),
+        "uneven": data.assign(t=np.array([0, 2, 4, 8])[data.t]),
+        "closing row": pd.concat([data, closing[["id", "t", "y"]]]),
+        "untreated closing row": pd.concat([data, closing.assign(a=0)]),
+    }[layout]
+    assert kit.part(kit.fit(spec, data), "derived")["a[sustained]"] == pytest.approx(expected)
+
+
+def test_a_lone_row_has_no_numbered_time():
+    _, data = draw(outcome="total", n=300)
+    data["t"] += data.id % 5
+    fitted = kit.fit(SPEC | FINAL, data, by_time=True)
+    own = data[data.id == 3]
+    assert fitted.predict(own).effect.iloc[3] == fitted.predict(own)["effect[time 4]"].iloc[3]
+    assert fitted.predict(own.tail(1)).effect.isna().all()
+
+
+def test_the_sustained_term_does_not_depend_on_a_changing_candidates_origin():
+    _, data = draw()
+    here, moved = (kit.fit(SPEC, data.assign(l=data.l + by), lags=1) for by in (0, 140))
+    rows = [kit.table(one, "onestep-full").loc["a[sustained]"] for one in (here, moved)]
+    assert rows[0].std_error == pytest.approx(rows[1].std_error)
+
+
+def test_a_level_with_no_events_and_an_arm_that_some_cannot_have():
+    _, data = draw(outcome="count", treatment="arms")
+    rare = data.id < 4
+    data = data.assign(site=np.where(rare, "B", "A"), y=data.y * ~rare, a=data.a.mask(rare, "p"))
+    spec = SPEC | {"covariates": "x + l + w + site", "modifiers": "x", "keep": "x"}
+    fitted = kit.fit(spec, data, treatment=ARMS, link="log", exposure="days")
+    assert {"outcome-separation", "nuisance-ridge"} <= set(fitted.warning_codes)
+    assert_near(kit.table(fitted), {"a[q]": 0.2, "a[r]": -0.12})
+
+
+def test_a_group_whose_dose_is_fixed_cannot_be_weighted():
+    _, data = draw(treatment="dose")
+    fitted = kit.fit(
+        SPEC, data.assign(a=data.a * data.x), treatment=DOSE, modifiers=[], estimand="population"
+    )
+    assert "poor-overlap" in fitted.warning_codes
+
+
+def test_init_offers_these_keys(tmp_path, capfd):
+    _, data = draw(treatment="arms", outcome="total", n=200)
+    data = data.assign(y=data.y.where(data.t == 3), a=data.a.replace("r", "usual care"))
+    data.rename(columns={"t": "visit", "a": "arm"})[["id", "visit", "arm", "y", "x", "l"]].to_csv(
+        file := tmp_path / "d.csv", index=False
+    )
+    assert kit.command(capfd, "init", file, "--out", spec := tmp_path / "s.yaml").status == 0
+    stored = pgest.fit(spec).summary["spec"]
+    assert (stored["outcome_at"], stored["treatment"]["reference"]) == ("last", "usual care")

@@ -20,6 +20,7 @@ from pgest.terms.factors import Factor
 from pgest.terms.syntax import show, term_error
 
 UNAVAILABLE = "treatment was not available"
+NEARLY_ALL = 0.9
 TREATED_EARLIER = "treated before the subject's first usable row"
 
 
@@ -60,6 +61,8 @@ class Mask:
                     "Remove censoring, or the rows at which no outcome was to be measured.",
                 )
             self._excused = self.censored & dropout.may_be_empty(self._plan)
+        if spec.needs.later_outcomes and spec.needs.outcome_rows == "last":
+            self._excuse_closing_rows()
         available = self._check_availability() if spec.availability else self.keep.copy()
         for factor in self._plan.lags:
             unreached = self._evaluator.unreached(factor.expression)
@@ -166,6 +169,17 @@ class Mask:
                     f"{factor.name} took its fill in {filled:,} rows that follow a skipped time. "
                     "To look back to the last visit instead, set time.step: visit.",
                 )
+
+    def _excuse_closing_rows(self) -> None:
+        """In a common layout the last row is the follow-up, which has the outcome and no more."""
+        last = self._read.order.starts[1:] - 1
+        closing = last[is_missing(self._role("treatment"))[last]]
+        if len(closing) >= NEARLY_ALL * len(last):
+            self._excused = self._excused.copy()
+            self._excused[closing] = True
+            self._read.readings.append(
+                "The last rows have no treatment, and give only the outcome."
+            )
 
     def _after_start(self) -> Bools:
         """Where only the first treatment counts, the later rows give only their outcomes."""

@@ -23,6 +23,7 @@ from pgest.data.times import Clock
 from pgest.data.visits import Visits
 from pgest.errors import InputError, some, suggest
 from pgest.spec.base import Spec
+from pgest.subjects import to_rows
 from pgest.terms.bases import Categories, Spline, level_label
 from pgest.terms.design import CodedFactor, Design
 from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
@@ -100,7 +101,15 @@ def steps_of_rows(spec: Spec, summary: DataSummary, source: Source, n_rows: int)
     columns = list(read_columns(source, names, names))
     if not by_value:
         order = _order(spec, summary, source, columns, n_rows)
-        steps[order.rows] = order.steps
+        since = order.steps - to_rows(order.steps[order.starts[:-1]], order.starts)
+        since[order.starts[:-1][np.diff(order.starts) == 1]] = -1  # one row could be any visit
+        for one in named:
+            steps[order.rows[since == one["since_entry"]]] = one["step"]
+        warn(
+            "visits-numbered",
+            "The fit numbers visits from entry, so each subject's first row in this file was taken "
+            "for visit 1. A subject with one row has only the columns of each time.",
+        )
         return steps
     values = _times(spec, summary, columns[0]).values
     for one in named:

@@ -68,19 +68,25 @@ def order_panel(
     return Order(rows, starts, steps, clock.to_json(time.column, times), times)
 
 
-def name_steps(order: Order, used: Bools) -> list[Json]:
-    """Each step's `time` and `name`, if all its rows share a time; or else the visits' numbers."""
-    steps, first, counts = np.unique(order.steps[used], return_index=True, return_counts=True)
+def name_steps(order: Order, own: Ints, used: Bools) -> list[Json]:
+    """Each of the `own` (N,) steps' `time` and `name`, if all its rows share a time.
+
+    If not, they are numbered, and `since_entry` is how many of the order's steps lead to each.
+    """
+    steps, first, counts = np.unique(own[used], return_index=True, return_counts=True)
     if len(steps) > limits.EFFECT_TIMES:
         raise InputError(
             f"There are {len(steps):,} times, and at most {limits.EFFECT_TIMES} can have effects.",
             "Remove by_time, or set a coarser time.step, or time.step: visit.",
         )
-    numbered = [{"step": step, "name": str(step + 1), "time": None} for step in steps.tolist()]
+    pairs = zip(
+        steps.tolist(), (order.steps[used][first] - order.steps.min()).tolist(), strict=True
+    )
+    numbered = [{"step": j, "name": str(j + 1), "time": None, "since_entry": at} for j, at in pairs]
     if not (times := order.times):
         return numbered
     values = times.values[used]
-    if (values != values[first][np.searchsorted(steps, order.steps[used])]).any():
+    if (values != values[first][np.searchsorted(steps, own[used])]).any():
         return numbered
     named = []
     for step, value, count in zip(steps.tolist(), values[first].tolist(), counts, strict=True):

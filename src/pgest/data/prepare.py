@@ -13,6 +13,7 @@ from pgest.caveats import warn
 from pgest.data.budget import SPLINE_BYTES, Budget, Workload
 from pgest.data.dose import describe, higher_doses
 from pgest.data.files import Source
+from pgest.data.histories import after_unknown_treatment, since_entry, without_idle_steps
 from pgest.data.mask import Mask
 from pgest.data.order import name_steps, starts_of
 from pgest.data.panel import cut_points
@@ -62,7 +63,7 @@ def prepare(
     roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
     mask.finish()
     dose = _with_dose(plan, read, roles, mask) if spec.needs.dose else None
-    step_names = name_steps(read.order, mask.keep) if spec.needs.names_steps else []
+    step_names = _with_histories(plan, read, roles, mask) if spec.needs.later_outcomes else []
     if measured is not None:
         roles["final"] = 1.0 * measured
     if mask.unrecorded.any():
@@ -170,7 +171,8 @@ def _final_rows(plan: Plan, read: Read) -> Bools | None:
 def _measured_rows(plan: Plan, read: Read) -> Bools | None:
     """The rows at visits with any outcome, if some have none. The others still count as history."""
     spec, name, order = plan.spec, plan.roles["outcome"], read.order
-    if not spec.needs.whole_histories or spec.needs.outcome_first or spec.censoring:
+    needs = spec.needs
+    if not (needs.whole_histories or needs.later_outcomes) or needs.outcome_first or spec.censoring:
         return None
     outcome = read.columns[name]
     assert isinstance(outcome, np.ndarray)
@@ -204,6 +206,21 @@ def _roles(plan: Plan, read: Read) -> Store:
     if spec.needs.whole_histories and order.times and order.is_uneven and not plan.first_release:
         roles["time"] = order.times.values
     return roles
+
+
+def _with_histories(plan: Plan, read: Read, roles: Store, mask: Mask) -> list[Json]:
+    """Settle the steps, and which rows hold a decision. Gives any names of the steps."""
+    spec, order = plan.spec, read.order
+    steps = order.steps
+    if spec.needs.outcome_rows == "last":
+        order = since_entry(order)
+        roles["step"] = steps = without_idle_steps(order.steps)  # type: ignore[assignment]
+    if (
+        spec.models_history()
+        and (unknown := after_unknown_treatment(plan, order, steps, mask.keep)).any()
+    ):
+        roles["available"] = ~unknown * (roles.arrays["available"][:] if spec.availability else 1.0)
+    return name_steps(order, steps, mask.keep & ~mask.unrecorded) if spec.needs.names_steps else []
 
 
 def _with_dose(plan: Plan, read: Read, roles: Store, mask: Mask) -> Json:

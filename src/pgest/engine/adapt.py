@@ -97,9 +97,10 @@ def check_linear_terms(problem: Problem) -> None:
         or ("outcome" in used and spec.is_doubly_robust)
     ):
         return
-    *others, outcome = find_recipe(spec).learning_tasks(problem)
-    treatments = [task for task in others if task.target == "propensity"]
-    warn_of_nonlinear_confounder(problem, outcome, treatments)
+    if (recipe := find_recipe(spec)).checks_confounders(spec):
+        *others, outcome = recipe.learning_tasks(problem)
+        treatments = [task for task in others if task.target == "propensity"]
+        warn_of_nonlinear_confounder(problem, outcome, treatments)
 
 
 def _used(problem: Problem) -> set[str]:

@@ -95,6 +95,10 @@ class Recipe(Generic[S, T]):
         """What a learner may predict for it: the outcome last, even if it has no model of that."""
         return [*two_arm_tasks(problem), outcome_task(problem)]
 
+    def checks_confounders(self, spec: S) -> bool:
+        """Whether the last of those stands for its linear model of the outcome."""
+        return True
+
     def chances(self, problem: Problem[S]) -> Chances:
         """The fitted chances of each arm. Only a model that selects needs to give them."""
         raise NotImplementedError

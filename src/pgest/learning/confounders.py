@@ -61,7 +61,7 @@ def warn_of_nonlinear_confounder(problem: Problem, outcome: Task, treatments: li
         warn(
             "nonlinear-confounder",
             f"Both the outcome and the treatment depend on {some(list(dict.fromkeys(names)))} in a "
-            f"way that linear terms miss (p = {p_values.min():.2g}). That biases the estimates. "
+            f"way that linear terms miss (p = {p_values.min():.2g}). That can bias the estimates. "
             "Set learners: flexible, or add the terms that are missing.",
         )
 

@@ -33,6 +33,9 @@ from pgest.subjects import subject_sums
 WHERE = "the propensity model"
 LEAST_UNANIMOUS = 20  # rows at a step, for their agreement to be no chance
 DETERMINED, LITTLE_LEFT = 1e-6, 0.05  # of the dose's variance
+SLIGHT_RIDGE = 0.01
+UNEVEN_VARIANCE = 0.05  # a row's, over the mean
+OVERLAP_REMEDY = "Set estimand: overlap, or keep the rows that could have had every arm."
 SIZE, CHUNKS = 0.002, 2
 DOSE_REMEDY = (
     "Remove any term that is computed from the dose, or study doses that vary more freely."
@@ -124,9 +127,22 @@ def _fit_arms(problem: Problem, regressors: Regressors) -> SeveralArms:
     def evaluate(beta: Floats) -> glm.Curvature:
         return sample.total(partial(_arms_curvature, regressors, beta))
 
-    shrink = np.tile(slope_ridge(ridge, len(names)), others)
-    beta = fit_glm(evaluate, names * others, WHERE, PROPENSITY_REMEDY, shrink)
-    return SeveralArms(regressors, [], beta, ridge / sample.n_subjects)
+    def fit(ridge: float) -> SeveralArms:
+        shrink = np.tile(slope_ridge(ridge, len(names)), others)
+        beta = fit_glm(evaluate, names * others, WHERE, OVERLAP_REMEDY, shrink)
+        return SeveralArms(regressors, [], beta, ridge / sample.n_subjects)
+
+    try:
+        return fit(ridge)
+    except EstimationError as error:
+        if problem.spec.estimand == "population":
+            raise
+        warn(
+            "nuisance-ridge",
+            f"{error.cause} A slight ridge keeps it finite. Each arm is compared only among the "
+            "rows that could have had it.",
+        )
+    return fit(SLIGHT_RIDGE)
 
 
 def _improper(known: list[object], block: Block) -> int:
@@ -160,11 +176,47 @@ def _fit_dose(problem: Problem, regressors: Regressors) -> Dose:
             "effect rests on that remainder, where a small fault in either model makes a large "
             f"bias. {DOSE_REMEDY}",
         )
+    _warn_of_fixed_groups(problem, regressors)
     if regressors.amounts.degree == 1 and problem.spec.estimand == "overlap":
         return model
     where = "the model of the dose's variance"
     gamma = fit_glm(partial(evaluate, beta), names, where, PROPENSITY_REMEDY, shrink)
-    return replace(model, gamma=gamma)
+    model = replace(model, gamma=gamma)
+    if problem.spec.estimand == "population" and (
+        rows := sample.total(partial(_fixed_rows, model, left))
+    ):
+        warn(
+            "poor-overlap",
+            f"The dose hardly varies in {rows:,} rows, given their history, so they get very large "
+            "weights and the estimate is unreliable. Leave them out, or set estimand: overlap.",
+        )
+    return model
+
+
+def _warn_of_fixed_groups(problem: Problem, regressors: Regressors) -> None:
+    """A linear model cannot give one group a fixed dose, so it would find surprises there."""
+    rows, total, squares = problem.sample.total(partial(_dose_by_side, regressors))
+    is_fixed = (rows >= LEAST_UNANIMOUS) & (
+        rows * squares - total**2 <= 1e-12 * rows * (rows + squares)
+    )
+    if names := np.array(problem.designs["propensity"].columns)[is_fixed.any(axis=0)].tolist():
+        warn(
+            "poor-overlap",
+            f"The dose never varies on one side of {some(names)}. Those rows say nothing of its "
+            "effect, and make its model wrong. Leave them out, or mark them by availability.",
+        )
+
+
+def _dose_by_side(regressors: Regressors, block: Block) -> Floats:
+    """(3, 2, q): Σ 1, Σ d and Σ d², over the rows above each column's mean and over the others."""
+    above, used = block.matrix("propensity") > 0, regressors.weights(block) > 0
+    powers = used * regressors.amounts(block)[:, 0] ** np.arange(3)[:, None]
+    return np.stack([powers @ above, powers @ ~above], axis=1)
+
+
+def _fixed_rows(model: Dose, usual: float, block: Block) -> int:
+    variance = np.exp(model.regressors.matrix(block) @ model.gamma)
+    return int(((variance < UNEVEN_VARIANCE * usual) & (model.regressors.weights(block) > 0)).sum())
 
 
 def _dose_curvature(

@@ -40,10 +40,12 @@ class Amounts:
         return cls(2, degree, dose["reference"], dose["sd"])
 
     def __call__(self, block: Block) -> Floats:
-        """D (N, G)."""
-        if not self.degree:
-            return indicators(block, self.n_arms)[:, 1:]
-        return self.powers(block.panel.roles["dose"] / self.scale)
+        """D (N, G). A row with no treatment has none."""
+        roles = block.panel.roles
+        if self.degree:
+            return self.powers(roles["dose"] / self.scale)
+        amounts = indicators(block, self.n_arms)[:, 1:]
+        return amounts * roles["recorded"][:, None] if "recorded" in roles else amounts
 
     def powers(self, scaled: Floats) -> Floats:
         """D (N, G) for doses (N,) that are in units of the scale."""

@@ -34,6 +34,7 @@ def finding(results: Results) -> list[str]:
         for one, name in zip(fit.comparisons, averages, strict=False)
     ]
     sentences += [*filter(None, [fit.wording.qualifier]), *_which_average(fit, rows)]
+    sentences += _by_stage(fit, rows)
     if method == "split":
         sentences += _by_split(results, inference)
     else:
@@ -80,6 +81,14 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
     if row["lower"] <= 0 <= row["upper"]:
         interval += f", which allows for {nothing}"
     return f"{text} ({interval})."
+
+
+def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
+    if len(fit.comparisons) > 1 or not fit.stages:
+        return []
+    said = [f"{number(rows[s.averages[0]]['estimate'], 3)} at {s.name}" for s in fit.stages]
+    what = f"log {fit.spec.ratio}s" if fit.spec.ratio else "effects"
+    return [f"The average {what} are {some(said, 8)}."]
 
 
 def _given(fit: FitRecord) -> str:

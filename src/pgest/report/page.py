@@ -30,6 +30,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
         estimates = [*effects.forest(results), *effects.against_modifiers(results)]
         estimates += [
             *stages.by_stage(results),
+            *stages.dose_response(results),
             *learned.shapes(fit),
             *learned.calibration(results),
         ]

@@ -24,7 +24,7 @@ _HEADERS = {  # for a copy that has lost the JSON file which vouches for a table
     for method in METHODS
 }
 _FIGURE = re.compile(  # of a fit, and then of a study
-    r"figure-(forest|effect(-[0-9]+)?|shapes(-[0-9]+)?|calibration|lag|time|path|overlap|balance"
+    r"figure-(forest|effect(-[0-9]+)?|shapes(-[0-9]+)?|calibration|lag|time|dose|path|overlap|balance"
     r"|exact|error|error-rate|excess|fcr|joint-coverage|power|length|bias|coverage)\.svg"
 )
 _PAGE_MARKS = (b"default-src 'none'; img-src data:;", b"<h2>What was run</h2>")

@@ -9,7 +9,7 @@ from pgest.data.carry import is_first_row_only
 from pgest.data.column import FLAGS
 from pgest.data.files.wide_names import wide_lines
 from pgest.data.ids import names_an_id
-from pgest.data.meanings import treated_of
+from pgest.data.meanings import says_treated, treated_of
 from pgest.data.order import starts_of
 from pgest.spec.base import DataFile
 from pgest.spec.yaml_text import quoted
@@ -83,10 +83,9 @@ def _treatment_line(roles: Mapping[str, str], columns: Columns, guessed: bool) -
     levels = columns[roles["treatment"]].levels if "treatment" in roles else {}
     codes, names = list(levels), list(levels.values())
     if len(levels) > 2 and "id" in roles and "time" in roles:
-        start = (
-            f"treatment: {{column: {quoted(roles['treatment'])}, reference: {quoted(names[0])}}}"
-        )
-        return f"{start}  # each other arm is set against this one"
+        first = next((name for name in names if says_treated(name) is False), names[0])
+        start = f"treatment: {{column: {quoted(roles['treatment'])}, reference: {quoted(first)}}}"
+        return f"{start}  # a guess; for a dose, write type: dose in place of reference"
     if len(levels) != 2:
         return _role_line("treatment", roles, guessed)
     flags, said = [FLAGS.get(code.lower()) for code in codes], treated_of(names)
@@ -128,7 +127,20 @@ def _further_keys(columns: Columns, roles: Mapping[str, str], used: list[str]) -
                 and _lacks_a_visit(columns[roles[role]], visits)
             ):
                 keys["missing"] = f"drop  # some visit has no {role}"
+        if "outcome" in roles and _has_one_outcome_each(
+            columns[roles["outcome"]], subjects, visits
+        ):
+            keys.pop("missing", None)
+            keys["outcome_at"] = "last  # only the last visit has an outcome"
     return keys
+
+
+def _has_one_outcome_each(outcome: Survey, subjects: np.ndarray, visits: np.ndarray) -> bool:
+    """And all at one visit, which is not the file's first."""
+    seen = ~outcome.missing
+    if not seen.any() or np.ptp(visits[seen]) or visits[seen][0] == visits[0]:
+        return False
+    return bool(np.bincount(subjects[seen] + 1).max() == 1)
 
 
 def _lacks_a_visit(column: Survey, visits: np.ndarray) -> bool:

@@ -53,6 +53,8 @@ def forest(results: Results) -> Iterator[Picture]:
     modifiers = [t for t in targets if t.modifier]
     if len(modifiers) > MOST_ROWS:
         modifiers = [t for t in modifiers if t.selected]
+    if fit.comparisons[0].square is not None:  # a curve's terms have other units than its slope
+        effects = [target for target in effects if target.kind == "summary"]
     if not (shown := effects + modifiers):
         return
     steps = [1.0] * len(effects) + [step_of(fit, t) for t in modifiers]
@@ -97,7 +99,14 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     compared = fit.comparisons
     caption = "The other modifiers are near their medians, or at their commonest levels."
     if fit.stages:
-        caption = f"The effect at {fit.stages[0].name}. {caption}"
+        unit = np.eye(len(fit.data.designs["modifiers"]["columns"]))
+        sizes = [
+            np.count_nonzero(s.comparisons[0].weights(unit, len(fit.effects)) @ fit.effects)
+            for s in fit.stages
+        ]
+        stage = fit.stages[int(np.argmax(sizes))]
+        compared = list(stage.comparisons)
+        caption = f"The effect at {stage.name}, which has the most modifiers. {caption}"
     if fit.data.treatment.dose:
         where = ", at a dose of 0" if compared[0].square is not None else ""
         caption = f"The slope in {fit.data.treatment.column}{where}. {caption}"

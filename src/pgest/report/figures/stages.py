@@ -1,16 +1,17 @@
-"""The average effect against the lag, or against the time of treatment."""
+"""The average effect against the lag, or against the time of treatment, or the dose."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from pgest.inference.regions import Region
+from pgest.report.curves import Curve
 from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label
-from pgest.report.figures.effects import band, effect_axis
+from pgest.report.figures.effects import band, draw_curve, effect_axis
 from pgest.report.layout import percent
 from pgest.results.contents import Results
 
-MOST_TICKS = 12
+MOST_TICKS, DOSES = 12, 60
 
 
 def by_stage(results: Results) -> Iterator[Picture]:
@@ -38,7 +39,32 @@ def by_stage(results: Results) -> Iterator[Picture]:
     axes.set_ylabel(label(effect_axis(fit), 32))
     if count > 1:
         figure.legend(loc="outside upper center", ncols=3)
-    caption = "The average effect of one visit's treatment, with none after it."
+    caption = "The average effect of one visit's treatment, with the reference after it."
     if method:
         caption += f" Bars are {percent(results.inference[method]['level'])} intervals by {method}."
     yield finish(figure, kind, f"The effect by {kind}", caption)
+
+
+def dose_response(results: Results) -> Iterator[Picture]:
+    method = results.leading_method
+    fit = results.model_of(method)
+    if not (dose := fit.data.treatment.dose):
+        return
+    region = Region.from_json(results.inference[method]["region"]) if method else None
+    doses, k, one = (
+        np.linspace(dose["low"], dose["high"], DOSES),
+        len(fit.effects),
+        fit.comparisons[0],
+    )
+    at_means = np.eye(1, len(fit.data.designs["modifiers"]["columns"]))
+    weights = np.outer(doses - dose["reference"], one.weights(at_means, k))
+    weights += np.outer(doses**2 - dose["reference"] ** 2, one.square_weights(k))
+    figure = canvas(3.2)
+    axes = figure.subplots()
+    draw_curve(axes, Curve("", doses, [], weights), band(region, weights, fit), 0, 1)
+    axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    axes.set_xlabel(label(fit.data.treatment.column))
+    axes.set_ylabel(label(effect_axis(fit), 32))
+    when = f", at {fit.stages[0].name}" if fit.stages else ""
+    caption = f"Against a dose of {dose['reference']:g}{when}, with the modifiers at their means."
+    yield finish(figure, "dose", "The effect of each dose", caption)

@@ -10,11 +10,16 @@ from pgest.data import Block, Problem
 from pgest.engine import diagnostics
 from pgest.engine.system import System
 from pgest.models.snmm.nested.equation import NestedEquations
+from pgest.models.snmm.nested.follow_up import warn_if_seen_by_treatment
 from pgest.models.snmm.nested.setup import Setup
+from pgest.models.snmm.setup import ADVICE_CHUNKS
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.fit_treatments import unexplained, warn_of_missed_history
 from pgest.nuisance.treatments import Dose, SeveralArms, TwoArms
 from pgest.nuisance.two_arms import treated_when_available
+from pgest.terms.rounding import DOWN, roughly
+
+LARGEST_FACTOR = 30
 
 
 def diagnose(setup: Setup, system: System) -> Json:
@@ -36,6 +41,10 @@ def diagnose(setup: Setup, system: System) -> Json:
         found["risks_above_one"] = _judge_risks(setup, system.theta)
     if problem.spec.outcome_at == "last":
         _judge_ends(problem)
+    elif problem.spec.lags:
+        warn_if_seen_by_treatment(problem.sample.thinned(ADVICE_CHUNKS), setup.equations)
+    if setup.equations.log:
+        _judge_factors(setup, system.theta)
     return found
 
 
@@ -86,6 +95,23 @@ def _risks_above_one(equations: NestedEquations, theta: Floats, block: Block) ->
         own = np.exp(one.pairs.rows.g @ psi[one.pairs.stage])
         count += int((one.mean * np.maximum(own, 1) > 1)[one.pairs.used].sum())
     return count
+
+
+def _judge_factors(setup: Setup, theta: Floats) -> None:
+    """Taking the effects out multiplies an outcome, and a few large factors rule the equations."""
+    part = setup.problem.sample.thinned(ADVICE_CHUNKS)
+    factors = np.concatenate(part.total(partial(_factors, setup.equations, theta)))
+    if (largest := factors.max() / np.median(factors)) > LARGEST_FACTOR:
+        warn(
+            "uneven-weights",
+            f"Taking the effects out multiplies some outcomes by {roughly(largest, DOWN):g} times "
+            "the usual factor. The estimates can then be biased, and the intervals too narrow. "
+            "Look for extreme doses or modifiers, and transform them.",
+        )
+
+
+def _factors(equations: NestedEquations, theta: Floats, block: Block) -> list[Floats]:
+    return [one.factor[one.pairs.used] for one in equations(block, theta).stages]
 
 
 def _judge_ends(problem: Problem) -> None:

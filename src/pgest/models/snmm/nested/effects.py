@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pgest.arrays import Bools, Columns, Floats
+from pgest.data import Block
 from pgest.engine.targets import AVERAGE_EFFECT, Comparison, Stage, Target, as_ratios
 from pgest.errors import some
+from pgest.models.snmm.nested.equation import NestedEquations, NestedRows
 from pgest.models.snmm.nested.setup import Setup, changing_modifiers, stage_names
 
 SUSTAINED = "sustained"
@@ -20,6 +22,7 @@ class Effects:
     def __init__(self, setup: Setup, active: Bools) -> None:
         self.problem, self.census, self.active = setup.problem, setup.census, active
         self.stack, self.amounts = setup.equations.stack, setup.equations.models.amounts
+        self._steps = partial(_decided_steps, setup.equations)
         self.design = self.problem.designs["modifiers"]
         self.names = stage_names(self.problem, self.stack)
 
@@ -59,7 +62,9 @@ class Effects:
         for arm in range(len(self.stages[0].comparisons) if self.is_sustainable else 0):
             stages = [j for j in range(len(self.stages)) for _ in range(self._repeats)]
             summed = [self.stages[j].comparisons[arm] for j in stages]
-            own = (t for t in self._terms(SUSTAINED, summed) if t.selected)
+            # A candidate that changes over time stays at its mean, where it adds nothing.
+            steady = [self._without(one, self._changes) for one in summed]
+            own = (t for t in self._terms(SUSTAINED, steady) if t.selected)
             derived += [replace(t, kind="derived", modifier=None) for t in own]
             average = np.sum([self._average(0, one) for one in summed], axis=0)
             name = self._named(f"{AVERAGE_EFFECT} ", summed[0].arm, SUSTAINED)
@@ -78,9 +83,7 @@ class Effects:
         selected = np.any(
             [self._selected(one) for s in self.stages for one in s.comparisons], axis=0
         )
-        if self.span == 1 or not selected[1:].any():
-            return []
-        columns = np.flatnonzero(selected & changing_modifiers(self.problem.sample))
+        columns = np.flatnonzero(selected & self._changes)
         return list(
             dict.fromkeys(self.design.terms[t] for t in self.design.term_of_column[columns])
         )
@@ -102,8 +105,8 @@ class Effects:
         if self.stack.kind != "time":
             visits = f"{self.span} visits in a row"
         return [
-            f"The {SUSTAINED} rows are the effect of the treatment at each of {visits}, against at "
-            "none of them, on the outcome at the end. They add up the others."
+            f"The {SUSTAINED} rows are the effect of the treatment at each of {visits}, against "
+            "the reference at all of them, on the outcome at the end. They add up the others."
         ]
 
     def by_stage(self) -> Columns:
@@ -122,10 +125,20 @@ class Effects:
             "modifiers": [some(terms[own].tolist(), 12) or "none" for own in chosen],
         }
 
-    @property
+    @cached_property
     def _repeats(self) -> int:
-        """One pooled effect stands for each of the longest history's visits."""
-        return int(self.problem.summary.occasions["max"]) if self.stack.kind == "pooled" else 1
+        """One pooled effect stands for each time that has a decision."""
+        return len(self.problem.sample.total(self._steps)) if self.stack.kind == "pooled" else 1
+
+    @cached_property
+    def _changes(self) -> Bools:
+        """(m,): the modifiers' columns that change within some subject."""
+        if self.span == 1 or not self.design.terms:
+            return np.zeros(len(self.design.columns), dtype=bool)
+        return changing_modifiers(self.problem.sample)
+
+    def _without(self, comparison: Comparison, columns: Bools) -> Comparison:
+        return replace(comparison, at=np.where(columns, -1, np.array(comparison.at)).tolist())
 
     def _named(self, start: str, arm: str, stage: str) -> str:
         is_plain = stage == "lag 0" or (self.stack.kind == "pooled" and stage != SUSTAINED)
@@ -157,3 +170,8 @@ class Effects:
         dose = amounts.reference + amounts.scale * census.dose[stage] / census.modifiers[stage, 0]
         linear = comparison.weights(census.mean_rows[[stage]], k)[0]
         return linear + 2 * dose * comparison.square_weights(k)
+
+
+def _decided_steps(equations: NestedEquations, block: Block) -> dict[int, int]:
+    (pairs,) = NestedRows(equations, block).pairs()
+    return dict.fromkeys(np.unique(block.steps[pairs.used]).tolist(), 1)

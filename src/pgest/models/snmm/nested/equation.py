@@ -27,7 +27,7 @@ def nested_score(pairs: "Pairs", psi: Floats, delta: Floats) -> tuple[Floats, Fl
     Y·exp(−Σ G′ψ). Its model m is H′δ, or T·exp(H′δ) for the exposure T. Gives U and m, (N,) each,
     for every stage's ψ (S, k) and this one's δ (p,).
     """
-    blips = sum(columns @ psi[stage] for stage, columns in pairs.blips) * pairs.used
+    blips = pairs.total_blip(psi)
     baseline = (pairs.rows.h @ delta) * pairs.used
     if pairs.rows.equations.log:
         return pairs.y * np.exp(-blips), pairs.exposure * np.exp(baseline)
@@ -58,7 +58,9 @@ class NestedEquations:
             stacked([one.residual for one in stages]),
             partial(_dense, used, self.stack.size, stages, "gradient"),
             partial(_nuisance_terms, rows, stages),
-            (lambda: stacked([np.sqrt(one.mean) for one in stages])) if self.log else None,
+            (lambda: stacked([np.sqrt(one.mean * one.factor) for one in stages]))
+            if self.log
+            else None,
             stack=self.stack,
             stages=stages,
             used=used,
@@ -112,14 +114,23 @@ class Pairs:
         if equations.per_exposure:
             self.y, self.exposure = self.y / self.exposure, np.ones(len(outcome))
 
+    def total_blip(self, psi: Floats) -> Floats:
+        """Σ G′ψ over the pair's rows, (N,), for ψ (S, k)."""
+        return self.used * sum(columns @ psi[stage] for stage, columns in self.blips)
+
 
 class StageAt:
     """One stage at θ. Its matrices come in parts: a slice of θ, the rows' factors and columns."""
 
     def __init__(self, pairs: Pairs, psi: Floats, delta: Floats) -> None:
-        self.pairs, self.stack = pairs, pairs.rows.equations.stack
+        self.pairs, self.psi, self.stack = pairs, psi, pairs.rows.equations.stack
         self.unblipped, self.mean = nested_score(pairs, psi, delta)
         self.residual = self.unblipped - self.mean
+
+    @cached_property
+    def factor(self) -> Floats:
+        """(N,): under the log link, what takes the effects out of the outcome."""
+        return np.exp(-self.pairs.total_blip(self.psi))
 
     def instrument(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """w·[R, H]."""

@@ -21,6 +21,7 @@ from pgest.methods import METHODS
 from pgest.models.snmm.nested import checks, words
 from pgest.models.snmm.nested.effects import Effects
 from pgest.models.snmm.nested.equation import NestedEquations
+from pgest.models.snmm.nested.follow_up import refuse_rows_that_end_at_the_event
 from pgest.models.snmm.nested.learning import nested_tasks
 from pgest.models.snmm.nested.select import NestedSolution, select
 from pgest.models.snmm.nested.setup import Setup, equations_of, nested_system, take_census
@@ -33,6 +34,9 @@ from pgest.subjects import to_rows
 
 class Nested(Recipe[SnmmSpec, NestedSolution]):
     methods = METHODS
+
+    def checks_confounders(self, spec: SnmmSpec) -> bool:
+        return not spec.by_time  # the quick check has one model of the outcome, and this has many
 
     def workload(self, problem: Problem[SnmmSpec]) -> Workload:
         """A row is in each lag's pairs, and some methods write those out with every parameter."""
@@ -55,6 +59,8 @@ class Nested(Recipe[SnmmSpec, NestedSolution]):
         spec = problem.spec
         if spec.outcome_at == "every":
             require_outcome_by_visit(problem)
+        if spec.lags:
+            refuse_rows_that_end_at_the_event(problem)
         if spec.looks_ahead and problem.summary.is_panel and not problem.sample.total(_switches):
             raise EstimationError(
                 "Nobody's treatment ever changes, so the visits' effects cannot be told apart.",
@@ -134,8 +140,8 @@ def _models(problem: Problem[SnmmSpec]) -> TreatmentModels:
     if regressors and regressors.closed:
         warn(
             "rows-set-aside",
-            f"The rows at {len(regressors.closed):,} times were set aside, because everyone had "
-            "the same treatment there. The effect is that at the other times.",
+            "The times at which everyone had the same treatment were set aside. The effect is that "
+            "at the other times.",
         )
     return models
 

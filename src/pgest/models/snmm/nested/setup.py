@@ -14,6 +14,7 @@ from pgest.engine.system import System
 from pgest.engine.targets import Layout, candidate_terms
 from pgest.errors import EstimationError, InputError, some
 from pgest.models.snmm.nested.equation import NestedEquations, NestedRows
+from pgest.models.snmm.nested.follow_up import exposure_differs
 from pgest.models.snmm.nested.stack import Stack
 from pgest.models.snmm.setup import FEWER_COVARIATES
 from pgest.nuisance.fit_treatments import TreatmentModels
@@ -22,9 +23,9 @@ from pgest.numerics.identify import require_independent
 from pgest.numerics.linalg import independent_columns, side_by_side, weighted_gram
 from pgest.numerics.roots import find_root
 from pgest.spec.snmm import SnmmSpec
-from pgest.subjects import count_subjects, subject_sums, to_rows
+from pgest.subjects import count_subjects, to_rows
 
-FOLLOW_UP_Z = 2.58  # two-sided, at 1%
+FAR_DOSE = " If the doses are far from 0, set treatment.reference to a usual one."
 SAME = 1e-9  # standard deviations
 
 
@@ -39,6 +40,7 @@ class Census(NamedTuple):
     outcome: Floats  # Σ w·Y
     exposure: Floats  # Σ w·T
     events: Floats  # (S, H), Σ w·Y in each arm
+    arms: Floats  # (S, H), Σ w
 
     @property
     def mean_rows(self) -> Floats:
@@ -54,9 +56,9 @@ def _census(equations: NestedEquations, n_arms: int, block: Block) -> Census:
     for pairs in rows.pairs():
         w, lost = pairs.weights, pairs.reaches & ~pairs.is_whole & (rows.treatment.weights > 0)
         counts = pairs.used.sum(), count_subjects(pairs.used, block.starts), lost.sum()
-        events = np.bincount(block.treatment.astype(int), w * pairs.y, n_arms)
+        by_arm = [np.bincount(block.treatment.astype(int), v, n_arms) for v in (w * pairs.y, w)]
         sums = w @ rows.b, w @ rows.amounts[:, 0], w @ pairs.y, w @ pairs.exposure
-        found.append((*counts, *sums, events))
+        found.append((*counts, *sums, *by_arm))
     return Census(*map(np.array, zip(*found, strict=True)))
 
 
@@ -71,20 +73,15 @@ class Setup:
     @classmethod
     def of(cls, problem: Problem[SnmmSpec], models: TreatmentModels) -> "Setup":
         equations = equations_of(problem, models, _every_stage(problem, models))
-        equations = _with_live_terms(problem, equations)
+        _judge_gaps(problem, census := take_census(problem.sample, equations))
+        _require_events(problem, equations, census)
+        if (live := _with_live_terms(problem, equations)) is not equations:
+            equations, census = live, take_census(problem.sample, live)
         if problem.spec.exposure and problem.spec.exposure_weights == "auto":
-            by_row = _follow_up_differs(problem.sample, equations)
+            by_row = exposure_differs(problem.sample, equations)
             problem = problem.with_keys(exposure_weights="equal" if by_row else "time")
             equations = replace(equations, per_exposure=by_row)
-        census = take_census(problem.sample, equations)
-        if lost := int(census.across_gaps.sum()):
-            warn(
-                "pairs-across-gaps",
-                f"{lost:,} pairs of a treatment and a later outcome were left out, beside the "
-                f"{census.pairs.sum():,} that are used, because a time between them has no usable "
-                "row. That is harmless if such gaps are by chance. To count visits and not times, "
-                "set time.step: visit.",
-            )
+            census = take_census(problem.sample, equations)
         return cls(problem, equations, census)
 
     @property
@@ -98,13 +95,6 @@ class Setup:
 
     def fit_everything(self) -> System:
         stack, census, log = self.equations.stack, self.census, self.equations.log
-        if log and (empty := np.argwhere(census.events == 0)).size:
-            stage, arm = empty[0]
-            raise EstimationError(
-                f"With {self.problem.sample.arms[arm]} as the treatment, the outcome is always 0 "
-                f"at {stage_names(self.problem, stack)[stage]}, so a ratio is 0 or infinite.",
-                "Report the counts, or use fewer lags or arms.",
-            )
         theta: Floats = np.zeros(stack.size)
         means = census.outcome / census.exposure
         intercepts = [stack.slices(stage)[1].start for stage in range(len(means))]
@@ -120,10 +110,39 @@ class Setup:
                 raise EstimationError(
                     "The equations of link: log have no solution with every term. Some term may "
                     "mark rows that have no events under one treatment.",
-                    "Use fewer modifiers and covariates, or merge rare categories.",
+                    "Use fewer modifiers and covariates, or merge rare categories."
+                    + (FAR_DOSE if self.problem.spec.is_dose else ""),
                 )
             theta = found
         return replace(system, theta=theta)
+
+
+def _judge_gaps(problem: Problem[SnmmSpec], census: Census) -> None:
+    lost, used = int(census.across_gaps.sum()), int(census.pairs.sum())
+    said = (
+        f"{lost:,} pairs of a treatment and a later outcome cannot be used, beside {used:,} that "
+        "can, because a time between them has no usable row."
+    )
+    remedy = "If nobody was treated at such times, set time.step: visit."
+    if lost > used and problem.spec.outcome_at == "last":
+        raise EstimationError(said, f"{remedy} Or add those rows.")
+    if lost:
+        warn("pairs-across-gaps", f"{said} The gaps must be by chance. {remedy}")
+
+
+def _require_events(problem: Problem[SnmmSpec], equations: NestedEquations, census: Census) -> None:
+    if equations.log and (empty := np.argwhere((census.events == 0) & (census.arms > 0))).size:
+        stage, arm = empty[0]
+        raise EstimationError(
+            f"With {problem.sample.arms[arm]} as the treatment, the outcome is always 0"
+            f"{_where(problem, stage_names(problem, equations.stack)[stage])}, so a ratio is 0 or "
+            "infinite.",
+            "Report the counts, or ask for fewer effects.",
+        )
+
+
+def _where(problem: Problem[SnmmSpec], stage: str) -> str:
+    return f" at {stage}" if problem.spec.lags or problem.spec.by_time else ""
 
 
 def equations_of(
@@ -183,7 +202,7 @@ def _every_stage(problem: Problem[SnmmSpec], models: TreatmentModels) -> Stack:
 def _with_live_terms(problem: Problem[SnmmSpec], equations: NestedEquations) -> NestedEquations:
     """A stage keeps the terms that its own pairs tell apart: the last lag has only first rows."""
     sample, stack, names = problem.sample, equations.stack, problem.designs["covariates"].columns
-    grams = partial(_stage_grams, equations)
+    grams = partial(_stage_grams, equations, equations.log)
     # Columns that some subjects tell apart are told apart by all, which saves a pass.
     live = np.array([independent_columns(gram) for gram in sample.thinned(1).total(grams)])
     if live.all():
@@ -193,6 +212,8 @@ def _with_live_terms(problem: Problem[SnmmSpec], equations: NestedEquations) -> 
     if not covariates.any(axis=0).all():
         whole = sample.total(partial(design_gram, "covariates"))
         require_independent(whole, names, "the treatment-free model", FEWER_COVARIATES)
+    if equations.log:
+        _warn_of_eventless(problem, equations, covariates)
     stages, columns = np.array(stage_names(problem, stack)), effect_columns(equations)
     has_effect = effects[:, columns == 0].all(axis=1)
     if not has_effect.all() and (stack.kind != "time" or not has_effect.any()):
@@ -208,10 +229,12 @@ def _with_live_terms(problem: Problem[SnmmSpec], equations: NestedEquations) -> 
         )
     modifiers = problem.designs["modifiers"].columns
     dead = np.argwhere(~effects & has_effect[:, None])
-    if said := list(dict.fromkeys(f"{modifiers[columns[j]]} at {stages[s]}" for s, j in dead)):
+    if said := list(
+        dict.fromkeys(f"{modifiers[columns[j]]}{_where(problem, stages[s])}" for s, j in dead)
+    ):
         warn(
             "modifiers-set-aside",
-            f"The rows there do not inform {some(said, 8)}, which is left out of that effect.",
+            f"The data do not inform {some(said, 8)}, which is left out of that effect.",
         )
     kept = tuple(np.array(stack.stages)[has_effect].tolist())
     return replace(
@@ -220,53 +243,43 @@ def _with_live_terms(problem: Problem[SnmmSpec], equations: NestedEquations) -> 
 
 
 def _no_effect(problem: Problem[SnmmSpec], stage: str, has_pairs: bool) -> EstimationError:
+    where = _where(problem, stage)
     if not has_pairs:
         return EstimationError(
-            f"No choice of treatment is followed, with no gap, by an outcome at {stage}.",
-            "Use fewer lags, and check id, time and time.step.",
+            f"No choice of treatment is followed, with no gap, by an outcome{where}.",
+            "Check id, time, time.step and any rows that were dropped, or ask for fewer effects.",
         )
     what = (
         "The dose has too few values" if problem.spec.is_dose else "The arms cannot all be compared"
     )
     return EstimationError(
-        f"{what}, given the covariates, in the rows that inform the effect at {stage}.",
-        "Use fewer lags or covariates, a lower degree, or no by_time, or merge rare arms.",
+        f"{what}, given the covariates, in the rows that inform the effect{where}.",
+        "Use fewer covariates, ask for fewer effects, or merge rare arms.",
     )
 
 
-def _stage_grams(equations: NestedEquations, block: Block) -> Floats:
-    """(S, p + k, p + k), of [H, G]."""
+def _warn_of_eventless(problem: Problem[SnmmSpec], equations: NestedEquations, live: Bools) -> None:
+    """Of the covariates that only the rows with no event tell apart, whose δ would be −∞."""
+    grams = problem.sample.total(partial(_stage_grams, equations, False))
+    lost = np.array([independent_columns(gram)[: live.shape[1]] for gram in grams]) & ~live
+    if names := np.array(problem.designs["covariates"].columns)[lost.any(axis=0)].tolist():
+        warn(
+            "outcome-separation",
+            f"Too few events inform {some(names)}, which the outcome's model therefore lacks. Only "
+            "the model of treatment adjusts for that.",
+        )
+
+
+def _stage_grams(equations: NestedEquations, with_event: bool, block: Block) -> Floats:
+    """(S, p + k, p + k), of [H, G]. Under the log link, only the pairs with an event identify θ."""
     rows = NestedRows(equations, block)
     both = side_by_side((1.0, rows.h), (1.0, rows.g))
-    return np.array([weighted_gram(both, pairs.weights) for pairs in rows.pairs()])
-
-
-def _follow_up_differs(sample: Sample, equations: NestedEquations) -> bool:
-    """Whether the exposure goes with the treatment's surprise, and goes on after an event.
-
-    Rows that count by their exposure then lose their double robustness. Rows that count equally
-    keep it, unless an event ends the follow-up.
-    """
-    logs, weights, repeats = sample.total(partial(_log_exposures, equations))
-    total, squares = sample.total(partial(_exposure_scores, equations, logs / weights))
-    return bool(repeats and (total**2 > FOLLOW_UP_Z**2 * squares + SAME).any())
-
-
-def _log_exposures(equations: NestedEquations, block: Block) -> tuple[Floats, Floats, int]:
-    pairs = NestedRows(equations, block).pairs()
-    logs = np.array([one.weights @ np.log(one.exposure) for one in pairs])
-    return logs, np.array([one.weights.sum() for one in pairs]), int((block.outcome > 1).sum())
-
-
-def _exposure_scores(
-    equations: NestedEquations, means: Floats, block: Block
-) -> tuple[Floats, Floats]:
-    rows = NestedRows(equations, block)
-    centred = [one.weights * (np.log(one.exposure) - means[one.stage]) for one in rows.pairs()]
-    scores = subject_sums(
-        np.transpose(centred)[:, :, None] * rows.treatment.surprise[:, None], block.starts
+    return np.array(
+        [
+            weighted_gram(both, one.weights * (one.y > 0 if with_event else 1))
+            for one in rows.pairs()
+        ]
     )
-    return scores.sum(axis=0), (scores**2).sum(axis=0)
 
 
 def changing_modifiers(sample: Sample) -> Bools:

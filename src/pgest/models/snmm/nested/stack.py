@@ -72,11 +72,13 @@ class Stack:
         """
         rows, at = np.arange(len(block.steps)), self.stages[stage]
         last = to_rows(block.starts[1:] - 1, block.starts)
+        is_measured = block.panel.roles.get("final", np.ones(len(rows))) > 0
         if self.kind == "lag":
             later = np.minimum(rows + at, last)
-            reaches = block.steps[last] - block.steps >= at
-            return later, reaches, (later - rows == at) & (block.steps[later] - block.steps == at)
-        reaches = block.panel.roles.get("final", np.ones(len(rows)))[last] > 0
+            is_whole = (later - rows == at) & (block.steps[later] - block.steps == at)
+            reaches = (block.steps[last] - block.steps >= at) & (is_measured[later] | ~is_whole)
+            return later, reaches, reaches & is_whole
+        reaches = is_measured[last]
         if self.kind == "time":
             reaches &= block.steps == at
         return last, reaches, reaches & (block.steps[last] - block.steps == last - rows)

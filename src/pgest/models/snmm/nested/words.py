@@ -48,6 +48,8 @@ def estimand(problem: Problem[SnmmSpec], is_chosen_once: bool) -> str:
         )
     average = "mean slope at the doses that were given" if spec.degree == 2 else "model's mean"
     lean = "it and the terms lean to those whose treatment is most uncertain"
+    if spec.link == "log" and spec.modifiers != ():
+        said.append("With modifiers, the mean of the log ratios is not the whole population's.")
     if spec.estimand == "population":
         lean = "all count alike"
     said.append(
@@ -83,9 +85,9 @@ def wording(spec: SnmmSpec, fit: FitRecord) -> Wording:
         method += f", {'quadratic' if spec.degree == 2 else 'linear'} in the dose"
     qualifier = "That is for each visit." if spec.outcome_at == "last" else ""
     if spec.lags:
-        qualifier = "That is at the same visit, and the tables give the later effects."
+        qualifier = "That is at the same visit."
     elif spec.by_time:
-        qualifier = f"That is for {fit.stages[0].name}, and the tables give the other times."
+        qualifier = f"That is for {fit.stages[0].name} alone."
     return Wording(
         method,
         SOURCE,
