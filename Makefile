@@ -50,7 +50,7 @@ study-small-samples: $(VENV)/.installed
 	$(BIN)/python -m studies.small_samples $(OPTIONS)
 
 study-lags: $(VENV)/.installed
-	$(BIN)/python -m studies.lags --replicates 1000 $(OPTIONS)
+	$(BIN)/python -m studies.lags --replicates 500 $(OPTIONS)
 
 study-learning: $(VENV)/.installed
 	$(BIN)/python -m studies.learning $(OPTIONS)

@@ -26,7 +26,8 @@ from pgest.results.contents import Results
 from pgest.results.formats import to_plain
 from pgest.results.origin import note_line_ends, open_fitted_data
 from pgest.runtime.workers import local_jobs, use_workers
-from pgest.spec.base import Inference, Spec
+from pgest.spec.base import Spec
+from pgest.spec.sections import Inference
 from pgest.spec.validate import validate, warn_of_idle_keys
 from pgest.terms.design import Design
 

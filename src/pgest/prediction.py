@@ -18,7 +18,7 @@ from pgest.engine.record import FitRecord
 from pgest.engine.row_effects import RowEffects
 from pgest.errors import InputError, some
 from pgest.inference.regions import Region
-from pgest.spec.base import METHOD_ALIASES, DataFile
+from pgest.spec.sections import METHOD_ALIASES, DataFile
 from pgest.terms.design import Design
 
 ROWS_AT_ONCE = 20_000

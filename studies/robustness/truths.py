@@ -27,7 +27,7 @@ def main() -> int:
     wrong = 0
     for cell in CELLS:
         value, error = simulated_truth(cell)
-        agrees = abs(value - cell.truth) <= MOST_ERRORS * error
+        agrees = abs(value - cell.truth) <= MOST_ERRORS * error + 1e-9  # an oracle can be exact
         wrong += not agrees
         mark = "ok" if agrees else "WRONG"
         print(f"{mark:5} {cell.truth:10.4g} {value:10.4g} ± {error:<8.2g} {cell.name}", flush=True)

@@ -18,8 +18,8 @@ from kit import PANEL, fit, panel, part
 from pgest.caveats import collected
 from pgest.data.column import read_columns
 from pgest.data.files import open_source
-from pgest.spec.base import DataFile
 from pgest.spec.load import SPECS, dump_spec, load_spec, spec_class
+from pgest.spec.sections import DataFile
 from pgest.terms.syntax import parse, show
 
 seeded = settings(

@@ -30,7 +30,7 @@ def init(
     from pgest import caveats
     from pgest.results.disk import write_file
     from pgest.runtime.workers import use_workers
-    from pgest.spec.base import DataFile
+    from pgest.spec.sections import DataFile
     from pgest.starter import starter_spec
 
     path = Path(out)

@@ -7,7 +7,8 @@ from pgest.data.files import Source, frame_source, open_source
 from pgest.data.files.source import ROW
 from pgest.data.files.wide import WideSource
 from pgest.errors import InputError
-from pgest.spec.base import DataFile, Spec, Time
+from pgest.spec.base import Spec
+from pgest.spec.sections import DataFile, Time
 
 Data = Any
 """A path, a pandas DataFrame or a `Source`, in place of the spec's data; or None."""

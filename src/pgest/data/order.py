@@ -13,7 +13,7 @@ from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.data.read_times import Times
 from pgest.data.times import Clock, by_best_clock, find_clock, to_steps
 from pgest.errors import InputError
-from pgest.spec.base import Time
+from pgest.spec.sections import Time
 from pgest.subjects import positions
 from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Labels, Values

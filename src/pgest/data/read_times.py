@@ -10,7 +10,7 @@ from pgest.data import dates, numerals
 from pgest.data.column import Column
 from pgest.data.visits import Visits, decide_order, has_place, in_given_order, visit_key
 from pgest.errors import some
-from pgest.spec.base import Time
+from pgest.spec.sections import Time
 from pgest.spec.yaml_text import quoted
 from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Labels

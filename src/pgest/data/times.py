@@ -9,7 +9,7 @@ from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.data.read_times import Times
 from pgest.data.visits import DAYS
 from pgest.errors import InputError
-from pgest.spec.base import Time
+from pgest.spec.sections import Time
 from pgest.subjects import positions, to_rows
 
 REGULAR_SHARE = 0.25  # of consecutive visits that are one step apart, on a regular grid

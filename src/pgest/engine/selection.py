@@ -10,7 +10,8 @@ from pgest.arrays import Bools, Columns, Floats
 from pgest.caveats import warn
 from pgest.data import Problem, Sample
 from pgest.errors import EstimationError, some
-from pgest.spec.base import Grid, PenalizedSpec
+from pgest.spec.base import PenalizedSpec
+from pgest.spec.sections import Grid
 
 
 def make_grid(spec: PenalizedSpec, largest: Callable[[], float]) -> Floats:

@@ -15,7 +15,7 @@ from pgest.engine.system import System
 from pgest.engine.targets import Target, weight_matrix
 from pgest.inference.regions import Region
 from pgest.inference.support import Bread, Support, find_support
-from pgest.spec.base import Inference
+from pgest.spec.sections import Inference
 
 
 @dataclass(frozen=True)

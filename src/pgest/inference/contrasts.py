@@ -12,7 +12,7 @@ from pgest.data.new_rows import profile_row
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import Target
 from pgest.errors import InputError, some, suggest
-from pgest.spec.base import Inference
+from pgest.spec.sections import Inference
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 

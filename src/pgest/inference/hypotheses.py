@@ -8,7 +8,7 @@ from pgest.engine.score_test import score_test
 from pgest.engine.system import System
 from pgest.errors import EstimationError
 from pgest.inference.support import FEW
-from pgest.spec.base import Inference
+from pgest.spec.sections import Inference
 
 
 def joint_test(system: System, options: Inference) -> Json | None:

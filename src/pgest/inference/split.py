@@ -16,7 +16,7 @@ from pgest.errors import EstimationError, InputError
 from pgest.inference.base import Answer, Request
 from pgest.inference.contrasts import user_targets
 from pgest.inference.sandwich import sandwich
-from pgest.spec.base import Inference
+from pgest.spec.sections import Inference
 
 STREAM = 2  # of the seed's random numbers, so that the parts are unrelated to any folds
 

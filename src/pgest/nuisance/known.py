@@ -7,7 +7,7 @@ import numpy as np
 from pgest.arrays import Floats
 from pgest.data import Block, DataSummary, Problem
 from pgest.errors import InputError, some
-from pgest.spec.base import ROUNDING
+from pgest.spec.sections import ROUNDING
 
 
 def by_label(given: Any, summary: DataSummary, key: str, absent: Any = None) -> list[Any]:

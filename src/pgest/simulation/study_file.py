@@ -17,8 +17,9 @@ from pgest.engine.recipe import find_recipe
 from pgest.errors import InputError
 from pgest.simulation.designs import find_design
 from pgest.simulation.designs.base import Simulated
-from pgest.spec.base import Inference, Section, Spec
+from pgest.spec.base import Spec
 from pgest.spec.load import apply_overrides, load_spec, with_key
+from pgest.spec.sections import Inference, Section
 from pgest.spec.validate import validate
 from pgest.spec.yaml_text import read_yaml
 

@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import DataNeeds, Positive, Spec, one_or_more
+from pgest.spec.base import DataNeeds, Spec
+from pgest.spec.sections import Positive, one_or_more
 
 
 class InitiationSpec(Spec):

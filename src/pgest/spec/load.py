@@ -9,7 +9,8 @@ from typing import Any
 
 from pgest.arrays import Json
 from pgest.errors import InputError, suggest
-from pgest.spec.base import Learners, Spec
+from pgest.spec.base import Spec
+from pgest.spec.sections import Learners
 from pgest.spec.validate import validate
 from pgest.spec.yaml_text import parse_yaml, read_yaml
 

@@ -4,7 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import DataNeeds, Spec, Terms
+from pgest.spec.base import DataNeeds, Spec
+from pgest.spec.sections import Terms
 
 
 class MsmSpec(Spec):

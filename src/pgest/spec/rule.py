@@ -4,7 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import BlipSpec, Grid, Lambdas, Positive, Probability
+from pgest.spec.base import BlipSpec
+from pgest.spec.sections import Grid, Lambdas, Positive, Probability
 
 
 class RuleGrid(Grid):

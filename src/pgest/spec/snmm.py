@@ -6,15 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from pgest import limits
-from pgest.spec.base import (
-    ArmPropensity,
-    BlipSpec,
-    DataNeeds,
-    Positive,
-    Treatment,
-    short_for,
-    spelled,
-)
+from pgest.spec.base import BlipSpec, DataNeeds
+from pgest.spec.sections import ArmPropensity, Positive, Treatment, short_for, spelled
 
 LOG_RATIOS = {"binomial": "risk ratio", "poisson": "rate ratio", "gaussian": "mean ratio"}
 

@@ -4,13 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pgest.spec.base import (
-    ROUNDING,
-    ArmPropensity,
-    DataNeeds,
-    PenalizedSpec,
-    Positive,
-)
+from pgest.spec.base import DataNeeds, PenalizedSpec
+from pgest.spec.sections import ROUNDING, ArmPropensity, Positive
 
 CRITERIA = {
     "ipw": ("ipcp", "qicw", "bic"),

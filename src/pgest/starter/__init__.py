@@ -8,7 +8,7 @@ from pgest.caveats import warn
 from pgest.data.files import Source, open_source
 from pgest.data.files.source import ROW
 from pgest.data.files.wide import WideSource
-from pgest.spec.base import DataFile, Time
+from pgest.spec.sections import DataFile, Time
 from pgest.starter.guess import find_subjects, guess_roles, guess_wide
 from pgest.starter.survey import survey
 from pgest.starter.text import spec_text

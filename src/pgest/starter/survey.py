@@ -13,7 +13,7 @@ from pgest.data.files import Source
 from pgest.data.read_times import read_times
 from pgest.data.term_values import has_category_labels
 from pgest.errors import InputError
-from pgest.spec.base import Time
+from pgest.spec.sections import Time
 from pgest.terms.bases import distinct_names, level_label
 from pgest.terms.evaluate import Labels
 

@@ -11,7 +11,7 @@ from pgest.data.files.wide_names import wide_lines
 from pgest.data.ids import names_an_id
 from pgest.data.meanings import says_treated, treated_of
 from pgest.data.order import starts_of
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 from pgest.spec.yaml_text import quoted
 from pgest.starter.guess import MANY_SUBJECTS, Columns, determines, is_named
 from pgest.starter.survey import MOST_LEVELS, Survey

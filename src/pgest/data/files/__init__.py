@@ -8,7 +8,7 @@ from pgest.data.files.memory import frame_source
 from pgest.data.files.packed import Unpacked, unpack
 from pgest.data.files.source import Source
 from pgest.errors import InputError
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 __all__ = ["Source", "frame_source", "open_source"]
 

@@ -19,7 +19,7 @@ from pgest.data.files.packed import UNREADABLE, Opener
 from pgest.data.files.quotes import mend_quotes
 from pgest.data.files.source import Footprint, Source
 from pgest.errors import InputError
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 START_BYTES = 1 << 20
 BUFFER_BYTES = 100_000_000  # what Arrow reads ahead

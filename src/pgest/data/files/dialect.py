@@ -10,7 +10,7 @@ from itertools import islice
 
 from pgest.data.files.header import clean_name, find_header, row_with
 from pgest.errors import InputError
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}

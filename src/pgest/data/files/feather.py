@@ -8,7 +8,7 @@ from pyarrow import feather
 from pgest.data.files import formats
 from pgest.data.files.memory import MemorySource
 from pgest.data.files.source import Source
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 
 def read_feather(file: DataFile, path: Path) -> Source:

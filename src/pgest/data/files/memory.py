@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from pgest.data.files.source import Footprint, Source
 from pgest.errors import InputError
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 
 class MemorySource(Source):

@@ -16,7 +16,7 @@ from pgest.caveats import warn
 from pgest.data.files import formats
 from pgest.data.scratch import private_folder
 from pgest.errors import InputError, some
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 Opener = Callable[[], Any]
 """Gives a new stream of the unpacked bytes."""

@@ -15,7 +15,7 @@ from pgest.caveats import warn
 from pgest.data.files.memory import joined
 from pgest.data.files.source import Footprint, Source, file_sha256
 from pgest.errors import InputError, some
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 VALUES_AT_ONCE = 8_000_000  # Arrow reads columns side by side, which costs memory
 SPARING_VALUES = 500_000

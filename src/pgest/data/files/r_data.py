@@ -12,7 +12,7 @@ from pgest.data.files import formats
 from pgest.data.files.packed import Opener
 from pgest.data.files.source import Footprint, Source, folded
 from pgest.errors import InputError, require_extra, some
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 from pgest.terms.bases import level_label
 
 SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}

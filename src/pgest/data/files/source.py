@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pgest.data.files.wide_names import wide_advice
 from pgest.errors import InputError, some, suggest
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 

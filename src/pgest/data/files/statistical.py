@@ -13,7 +13,7 @@ from pgest.data.files import formats
 from pgest.data.files.memory import MemorySource
 from pgest.data.files.source import Footprint, Source
 from pgest.errors import InputError, require_extra
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 from pgest.terms.bases import level_label
 
 NAMES = {"dta": "Stata", "sas7bdat": "SAS", "xport": "SAS transport", "sav": "SPSS"}

@@ -11,7 +11,7 @@ from pgest.data.files.memory import joined
 from pgest.data.files.source import ROW, Footprint, Source, folded
 from pgest.data.files.wide_names import TIME, find_wide
 from pgest.errors import InputError, some
-from pgest.spec.base import Time
+from pgest.spec.sections import Time
 
 
 class WideSource(Source):

@@ -19,7 +19,7 @@ from pgest.data.files.memory import MemorySource
 from pgest.data.files.source import Source, given_decimal
 from pgest.data.files.unread_cells import FORMULA, unread_cells
 from pgest.errors import InputError, require_extra, some
-from pgest.spec.base import DataFile
+from pgest.spec.sections import DataFile
 
 Cells = list[list[Any]]
 

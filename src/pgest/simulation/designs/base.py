@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from pgest.analysis import Analysis
 from pgest.arrays import Floats, Ints, Json
-from pgest.spec.base import Section
+from pgest.spec.sections import Section
 
 MOST_VALUES = 250_000_000  # 2 GB of numbers
 

@@ -10,7 +10,7 @@ from pgest.analysis import Analysis
 from pgest.arrays import Floats
 from pgest.numerics.glm import FAMILIES, expit, logit
 from pgest.simulation.designs.base import Design, Simulated, draw_logistic, terms_of
-from pgest.spec.base import Section
+from pgest.spec.sections import Section
 
 NAMES = [f"x{j}" for j in range(1, 16)]
 TEST_SIZE = 10_000

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from pgest.numerics.glm import expit, logit
 from pgest.simulation.designs.base import Design, Simulated, draw_logistic
-from pgest.spec.base import Section
+from pgest.spec.sections import Section
 
 # The columns are 1, a Pitt score under 4, a bloodstream infection and a urinary one.
 STRATA = np.array([[1, pitt, *site] for pitt in (0, 1) for site in ((1, 0), (0, 1), (0, 0))])

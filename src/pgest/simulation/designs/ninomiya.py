@@ -17,8 +17,8 @@ from pgest.arrays import Floats, Ints, Json
 from pgest.data.files.memory import array_source
 from pgest.numerics.glm import FAMILIES, expit
 from pgest.simulation.designs.base import Columns, Design, Simulated, terms_of
-from pgest.spec.base import Section
 from pgest.spec.load import load_spec
+from pgest.spec.sections import Section
 
 POPULATION = 100_000  # rows that stand in for an expectation
 PATTERN = np.array([[2, 0], [0, 1], [-1, 0], [0, -2]])

@@ -11,7 +11,8 @@ from pgest.data import Block
 from pgest.engine.targets import AVERAGE_EFFECT, Comparison, Stage, Target, as_ratios
 from pgest.errors import some
 from pgest.models.snmm.nested.equation import NestedEquations, NestedRows
-from pgest.models.snmm.nested.setup import Setup, changing_modifiers, stage_names
+from pgest.models.snmm.nested.setup import Setup, changing_modifiers
+from pgest.models.snmm.nested.stages import stage_names
 
 SUSTAINED = "sustained"
 

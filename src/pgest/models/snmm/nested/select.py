@@ -15,7 +15,8 @@ from pgest.engine.recipe import Solution
 from pgest.engine.selection import Choice, Path, Selection, split
 from pgest.engine.system import System
 from pgest.models.snmm.nested.equation import NestedEquations
-from pgest.models.snmm.nested.setup import Setup, effect_columns
+from pgest.models.snmm.nested.setup import Setup
+from pgest.models.snmm.nested.stages import effect_columns
 from pgest.models.snmm.select import dric_charge, usable_criterion
 from pgest.numerics.linalg import inverse, side_by_side, weighted_gram
 from pgest.numerics.penalties import Groups
