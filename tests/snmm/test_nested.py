@@ -402,3 +402,12 @@ def test_init_offers_these_keys(tmp_path, capfd):
     assert kit.command(capfd, "init", file, "--out", spec := tmp_path / "s.yaml").status == 0
     stored = pgest.fit(spec).summary["spec"]
     assert (stored["outcome_at"], stored["treatment"]["reference"]) == ("last", "usual care")
+
+
+def test_a_large_studys_shared_pass_gives_the_same_intervals(monkeypatch):
+    _, data = draw()
+    spec = SPEC | {"lags": 1, "inference": {"small_sample": "none"}}
+    apart = kit.fit(spec, data).inference
+    monkeypatch.setattr("pgest.engine.system.NEGLIGIBLE", 1)
+    for method, table in kit.fit(spec, data).inference.items():
+        pd.testing.assert_frame_equal(table, apart[method], atol=1e-9)

@@ -13,7 +13,6 @@ from pgest.numerics.linalg import inverse
 
 # Fitting shrinks a residual's variance by 1 − h, and (1 + h/2)² puts that back to first order.
 HALF_LEVERAGE = 0.5
-NEGLIGIBLE = 500  # subjects for each parameter, from which leverage is not worth a pass
 
 
 class ScoreTest(NamedTuple):
@@ -42,7 +41,7 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
     if not corrected:
         return ScoreTest(statistic, m, chi_square_p(statistic, m))
     shrinkage = 1.0
-    if n < NEGLIGIBLE * len(tested):
+    if not system.leverage_is_negligible():
         shrinkage = float(
             (precision * null.sums(bread, HALF_LEVERAGE).covariance(variance)).sum() / m
         )

@@ -16,6 +16,7 @@ from pgest.numerics.sandwich import FEWER_TERMS, NuisanceSums, RowEquations, Sco
 Equations = Callable[[Block, Floats], RowEquations]
 """The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
 KEPT_INVERSES = 3
+NEGLIGIBLE = 500  # subjects for each parameter, from which leverage is not worth a pass
 WIDE, WIDE_FROM = 4, 100
 
 
@@ -40,6 +41,7 @@ class System:
     residual_dof: float = np.inf  # what a small arm has left after its own outcome model
     most_subjects: float = np.inf  # who in effect inform an estimate, if weights have a long tail
     leaves_out: bool = False  # whether the rows have a `left_out` form
+    stages: int = 1  # sets of equations with about p/stages parameters each, and rows of their own
     # Work that need not be done twice. Copies share it, unless they differ in what it rests on.
     inverses: dict[bytes, Floats] = field(default_factory=dict, repr=False)
     nuisance_sums: dict[bool, NuisanceSums] = field(default_factory=dict, repr=False)
@@ -59,6 +61,10 @@ class System:
         arrays: Json = {k: np.array(state[k]) for k in ("derived", "sampling") if state.get(k)}
         most_subjects = state.get("most_subjects") or np.inf
         return replace(self, ridge=ridge, most_subjects=most_subjects, **arrays)
+
+    def leverage_is_negligible(self) -> bool:
+        """With very many subjects for every term, a correction is not worth its passes."""
+        return self.sample.n_subjects * self.stages >= NEGLIGIBLE * len(self.theta)
 
     @property
     def overfitted(self) -> bool:

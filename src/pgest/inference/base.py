@@ -10,7 +10,6 @@ from pgest.arrays import Bools, Json
 from pgest.data import Problem
 from pgest.data.holders import AMPLE
 from pgest.engine.record import FitRecord
-from pgest.engine.score_test import NEGLIGIBLE
 from pgest.engine.system import System
 from pgest.engine.targets import Target, weight_matrix
 from pgest.inference.regions import Region
@@ -39,10 +38,7 @@ class Request:
 
     @property
     def leverage_is_negligible(self) -> bool:
-        """With thousands of subjects for every term, the correction is not worth its passes."""
-        summary = self.problem.summary
-        are_many = summary.n_subjects >= NEGLIGIBLE * len(self.system.theta)
-        return are_many and summary.least_support >= AMPLE
+        return self.system.leverage_is_negligible() and self.problem.summary.least_support >= AMPLE
 
     def support(self, bread: Bread | None = None) -> Support | None:
         """Of the estimates that `bread` makes from the scores; by default, the fit's own."""

@@ -111,7 +111,9 @@ class Nested(Recipe[SnmmSpec, NestedSolution]):
 
     def check(self, solution: NestedSolution) -> Checks:
         problem, nuisance = solution.problem, solution.setup.equations.models.nuisance
-        found = checks.diagnose(solution.setup, solution.system)
+        found = checks.diagnose(solution.setup, system := solution.system)
+        if solution.selection and system.leverage_is_negligible():  # one pass for two methods
+            system.plain_sums[:] = [system.sums(np.eye(len(system.theta)))]
         return Checks(found, notes=schedule_notes(problem, nuisance))
 
     def system(

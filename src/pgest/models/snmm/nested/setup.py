@@ -135,10 +135,10 @@ def _judge_gaps(problem: Problem[SnmmSpec], census: Census) -> None:
 def _require_events(problem: Problem[SnmmSpec], equations: NestedEquations, census: Census) -> None:
     if equations.log and (empty := np.argwhere((census.events == 0) & (census.arms > 0))).size:
         stage, arm = empty[0]
+        where = at_stage(problem, stage_names(problem, equations.stack)[stage])
         raise EstimationError(
-            f"With {problem.sample.arms[arm]} as the treatment, the outcome is always 0"
-            f"{at_stage(problem, stage_names(problem, equations.stack)[stage])}, so a ratio is 0 or "
-            "infinite.",
+            f"With {problem.sample.arms[arm]} as the treatment, the outcome is always 0{where}, so "
+            "a ratio is 0 or infinite.",
             "Report the counts, or ask for fewer effects.",
         )
 
@@ -159,7 +159,8 @@ def nested_system(
     is_modifier = np.broadcast_to(effect_columns(equations) > 0, stack.effects.shape)[stack.effects]
     candidate = np.pad(is_modifier, (0, stack.size - stack.n_effects))
     linear = not equations.log
-    return System(problem.sample, equations, theta, stack.n_effects, active, candidate, linear)
+    system = System(problem.sample, equations, theta, stack.n_effects, active, candidate, linear)
+    return replace(system, stages=len(stack.stages))
 
 
 def changing_modifiers(sample: Sample) -> Bools:
