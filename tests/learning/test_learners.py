@@ -289,3 +289,17 @@ def test_a_long_tail_gives_no_enormous_weight(seed):
     spec = {"treatment": "a", "outcome": "y", "covariates": ["crp"]}
     found = population(kit.fit(spec | FLEXIBLE, data))
     assert found["estimate"] == pytest.approx(0.6, abs=0.08) and found["subjects"] > 1000
+
+
+@pytest.mark.parametrize("model", ["snmm", "rule"])
+@pytest.mark.parametrize("arm", [0, 1])
+@pytest.mark.parametrize("chance", [0, 0.1])
+def test_a_group_with_one_arm_is_named_though_no_propensity_is_extreme(model, arm, chance):
+    rng, n = np.random.default_rng(0), 4000
+    age, weight = rng.normal(size=(2, n))
+    rare = rng.random(n) < np.where((age > 0.3) & (weight > 0), chance, 0.4)
+    a = np.where(rare, arm, 1 - arm)
+    data = pd.DataFrame({"age": age, "weight": weight, "a": a, "y": a + age + rng.normal(size=n)})
+    spec = {"model": model, "treatment": "a", "outcome": "y", "covariates": ["age", "weight"]}
+    fitted = pgest.fit(spec | FLEXIBLE, data)
+    assert ("poor-overlap" in fitted.warning_codes) == (chance == 0)

@@ -19,6 +19,7 @@ EXTREME = 0.01
 # The shares of rows with extreme propensities that pass without a word. Overlap weights make
 # little of such rows, which cost precision and no more. Inverse weights make much of them.
 UNDER_OVERLAP_WEIGHTS, UNDER_INVERSE_WEIGHTS = 0.2, 0.01
+ONE_SIDED = 0.05  # a share of rows that is too large to have almost only one arm
 IMBALANCE = 0.1
 SUBJECTS_PER_TERM = 5
 INFLUENTIAL = 0.3  # one subject's share of a variance
@@ -67,6 +68,23 @@ class WeightSums(NamedTuple):
             arms @ np.column_stack([stabilised, stabilised**2]),
         )
 
+    def one_sided(self) -> str | None:
+        """Describe an end of the propensity's range that has many rows, and almost only one arm.
+
+        This counts the arms, because a learner shrinks a true chance of 0 to one that is not
+        extreme. Two rows are added to the rare arm, so that a few rows cannot do this by chance.
+        """
+        total = self.histogram.sum()
+        for arm, end, side, name in ((1, 0, "lowest", "treated"), (0, -1, "highest", "untreated")):
+            rows, rare = self.histogram[:, end].sum(), self.histogram[arm, end]
+            least = min(EXTREME, self.histogram[arm].sum() / total / 10)
+            if rows > ONE_SIDED * total and rare + 2 < least * rows:
+                return (
+                    f"among the {rows / total:.0%} of rows with the {side} propensities, under "
+                    f"{EXTREME:.0%} are {name}"
+                )
+        return None
+
     def judge(self, names: Sequence[str], tolerated: float, repeats: float = 1.0) -> Json:
         """`tolerated` is the share of rows with extreme propensities that passes without a word.
 
@@ -85,6 +103,14 @@ class WeightSums(NamedTuple):
                 "poor-overlap",
                 f"Overlap is poor: {share:.1%} of rows have a propensity near 0 or 1, and {sizes}. "
                 "Consider restricting the analysis to rows where both treatments are plausible.",
+            )
+        elif one_sided := self.one_sided():
+            warn(
+                "poor-overlap",
+                f"Overlap is poor: {one_sided}. The data say little of the effect in such rows, so "
+                "a population average or a prediction that includes them is an extrapolation, "
+                "whose error no interval shows. Consider restricting the analysis to rows where "
+                "both treatments are plausible.",
             )
         elif is_uneven:
             warn(
