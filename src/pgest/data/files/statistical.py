@@ -106,6 +106,8 @@ class StatisticalSource(Source):
     def _display(self, name: str) -> str:
         """The format of display, without its width."""
         shown = self._about.original_variable_types.get(name) or ""
+        if shown == "NULL":  # older versions of the library write this for no format
+            return ""
         return shown if self._kind == "dta" else re.sub(r"[0-9]*\.?[0-9]*$", "", shown.upper())
 
     def _time_kind(self, name: str) -> tuple[float, int | None] | None:
