@@ -70,7 +70,7 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
             f"{untimed:,} rows have no time at which the fit has an effect, so they have only the "
             "columns of each time.",
         )
-    table: dict[str, Any] = {key: columns.pop(key) for key in ("effect", "lower", "upper")}
+    table: dict[str, Any] = {key: columns.pop(key) for key in BOUNDS}
     effect, lower, upper = table.values()
     table["recommended"] = _recommended(fit, columns.pop("recommended"))
     table["method"] = [method] * len(rows)

@@ -12,7 +12,7 @@ from pgest.discovery.search import SearchRows, Term
 from pgest.learning.evidence import Chances, RowEvidence
 from pgest.learning.learn import Learned, learning_subjects
 from pgest.nuisance.logistic import design_gram
-from pgest.numerics.linalg import independent_columns
+from pgest.numerics.linalg import dependent_columns
 from pgest.subjects import positions, running_sums, subject_sums
 from pgest.terms.bases import Categories, LevelSet, Linear
 from pgest.terms.design import CodedFactor, CodedTerm, Design
@@ -121,9 +121,7 @@ def _repeats(problem: Problem, name: str, found: Design, first: str) -> set[str]
         return set()
     gram = problem.sample.total(partial(design_gram, name))
 
-    def dependent(at: list[int]) -> set[str]:
-        at = sorted(at, key=lambda j: columns[j] not in leading)
-        return {columns[at[j]] for j in np.flatnonzero(~independent_columns(gram[at][:, at]))}
-
-    old = [j for j, column in enumerate(columns) if j == 0 or column not in found.columns]
-    return dependent(list(range(len(columns)))) - dependent(old) - set(leading)
+    order = sorted(columns, key=lambda column: column not in leading)
+    old = [column for column in order if column == columns[0] or column not in found.columns]
+    before, after = (set(dependent_columns(gram, columns, own)) for own in (old, order))
+    return after - before - set(leading)

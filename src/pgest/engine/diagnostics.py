@@ -150,10 +150,14 @@ def overlap_sums(nuisance: Nuisance, response: Response, block: Block) -> Weight
     return WeightSums.of(x, treated, p, base, base * np.abs(treated - p))
 
 
+def tolerated_share(problem: Problem) -> float:
+    """Of the rows with extreme propensities, under the weights of the spec's `estimand`."""
+    return UNDER_INVERSE_WEIGHTS if problem.spec.estimand == "population" else UNDER_OVERLAP_WEIGHTS
+
+
 def judge_weights(problem: Problem, nuisance: Nuisance, sums: WeightSums) -> Json:
     """Overlap and balance, for a model of a row's own outcome that has an `estimand`."""
-    sample, inverse = problem.sample, problem.spec.estimand == "population"
-    tolerated = UNDER_INVERSE_WEIGHTS if inverse else UNDER_OVERLAP_WEIGHTS
+    sample, tolerated = problem.sample, tolerated_share(problem)
     repeats = sample.n_rows / sample.n_subjects if nuisance.assigned_once else 1.0
     return sums.judge(sample.designs["covariates"].columns, tolerated, repeats)
 

@@ -14,9 +14,10 @@ from pgest.data.parts import among
 from pgest.discovery.terms import with_terms
 from pgest.engine.adapt import adapted
 from pgest.engine.recipe import SUBSETS, Fitted, fit
-from pgest.engine.screen import dependent_columns, with_joined_terms_fittable
+from pgest.engine.screen import with_joined_terms_fittable
 from pgest.errors import EstimationError
 from pgest.nuisance.logistic import design_gram
+from pgest.numerics.linalg import dependent_columns
 from pgest.spec.base import Spec
 
 

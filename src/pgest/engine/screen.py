@@ -1,6 +1,5 @@
 """What the data cannot inform: set aside before the fit and counted, or else refused."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -13,7 +12,7 @@ from pgest.data import Block, Problem, Sample
 from pgest.data.holders import FEW_SUBJECTS, Holders, Informative
 from pgest.errors import EstimationError, InputError, some
 from pgest.nuisance.logistic import design_gram
-from pgest.numerics.linalg import first_dependence, independent_columns
+from pgest.numerics.linalg import dependent_columns, first_dependence
 from pgest.terms.design import Design
 
 P = TypeVar("P", bound=Problem)
@@ -25,14 +24,6 @@ COLLINEAR = "collinear with others in one arm"
 ROWS_PER_TERM = 3  # in the smallest arm; a logistic model with fewer is close to separation
 LEAST_COPIES = 5  # subjects; fewer may have the same outcome at each visit by chance
 NEARLY_ALL = 0.98
-
-
-def dependent_columns(gram: Floats, columns: Sequence[str], order: Sequence[str]) -> list[str]:
-    """Those of `order` that the ones before them determine, given the Gram of `columns`."""
-    position = {column: j for j, column in enumerate(columns)}
-    at = [position[column] for column in order]
-    kept = independent_columns(gram[np.ix_(at, at)])
-    return [column for column, on in zip(order, kept, strict=True) if not on]
 
 
 def without_thin_modifiers(problem: P, informative: Informative, selects: bool) -> P:

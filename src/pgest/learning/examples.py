@@ -9,6 +9,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Ints
 from pgest.data import Block, Sample
+from pgest.data.order import starts_of
 from pgest.data.parts import gathered
 from pgest.nuisance.many_arms import indicators
 from pgest.nuisance.schedule import Response
@@ -87,7 +88,7 @@ class Examples:
     @cached_property
     def starts(self) -> Ints:
         """Each subject's first row, and then N."""
-        return np.append(np.flatnonzero(np.diff(self.subjects, prepend=-1)), len(self.y))
+        return starts_of(self.subjects)
 
 
 def _modelled(task: Task, n_arms: int, block: Block) -> tuple[Any, ...]:

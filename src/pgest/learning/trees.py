@@ -16,6 +16,7 @@ SETTINGS = {
     "learning_rate": 0.1,
     "extra_trees": True,
     "max_bin": 63,
+    "feature_pre_filter": False,
     "boost_from_average": False,
     "verbosity": -1,
     # The folds run side by side instead, so no result depends on the number of threads.
@@ -49,7 +50,6 @@ def boost(
         return None
     lightgbm = load_lightgbm()
     settings = SETTINGS | {"objective": OBJECTIVES[examples.family], "seed": seed % 2**31}
-    settings["feature_pre_filter"] = False
 
     def rows(at: Bools, like: Any = None) -> Any:
         given = {"weight": examples.weights[at], "init_score": start[at], "reference": like}

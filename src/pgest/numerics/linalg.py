@@ -84,6 +84,14 @@ def independent_columns(gram: Floats) -> Bools:
     return kept
 
 
+def dependent_columns(gram: Floats, columns: Sequence[str], order: Sequence[str]) -> list[str]:
+    """Those of `order` that the ones before them determine, given the Gram of `columns`."""
+    position = {column: j for j, column in enumerate(columns)}
+    at = [position[column] for column in order]
+    kept = independent_columns(gram[np.ix_(at, at)])
+    return [column for column, on in zip(order, kept, strict=True) if not on]
+
+
 def _regular(unit: Floats) -> bool:
     try:
         root = np.linalg.cholesky(unit)

@@ -69,7 +69,7 @@ class SnmmSpec(BlipSpec):
             "lags": self.lags,
             "outcome_at: last": self.outcome_at == "last",
             "treatment.type: dose": self.is_dose,
-            "treatment.reference": self.treatment.reference is not None and not self.is_dose,
+            "treatment.reference": self.needs.many_arms,
             "link: log": self.link == "log",
         }
         return [key for key, is_set in keys.items() if is_set]

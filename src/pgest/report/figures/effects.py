@@ -95,7 +95,7 @@ def forest(results: Results) -> Iterator[Picture]:
 def against_modifiers(results: Results) -> Iterator[Picture]:
     method = results.leading_method
     fit = results.model_of(method)
-    region = Region.from_json(results.inference[method]["region"]) if method else None
+    region = region_of(results, method)
     compared = fit.comparisons
     caption = "The other modifiers are near their medians, or at their commonest levels."
     if fit.stages:
@@ -168,6 +168,10 @@ def _series(results: Results) -> dict[str, dict[str, Json]]:
             if variance in VARIANCES and variance != found["variance"]:
                 series[f"{method}, {variance}"] = rows
     return {name: {row["term"]: row for row in rows} for name, rows in series.items()}
+
+
+def region_of(results: Results, method: str | None) -> Region | None:
+    return Region.from_json(results.inference[method]["region"]) if method else None
 
 
 def band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Floats, Floats, Floats]:

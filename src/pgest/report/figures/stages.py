@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pgest.inference.regions import Region
 from pgest.report.curves import Curve
 from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label
-from pgest.report.figures.effects import band, draw_curve, effect_axis
+from pgest.report.figures.effects import band, draw_curve, effect_axis, region_of
 from pgest.report.layout import percent
 from pgest.results.contents import Results
 
@@ -19,7 +18,7 @@ def by_stage(results: Results) -> Iterator[Picture]:
     fit = results.model_of(method)
     if not fit.stages:
         return
-    region = Region.from_json(results.inference[method]["region"]) if method else None
+    region = region_of(results, method)
     weights, count = {target.name: target.weights for target in fit.targets}, len(fit.comparisons)
     figure = canvas(3.2)
     axes = figure.subplots()
@@ -50,7 +49,7 @@ def dose_response(results: Results) -> Iterator[Picture]:
     fit = results.model_of(method)
     if not (dose := fit.data.treatment.dose):
         return
-    region = Region.from_json(results.inference[method]["region"]) if method else None
+    region = region_of(results, method)
     doses, k, one = (
         np.linspace(dose["low"], dose["high"], DOSES),
         len(fit.effects),

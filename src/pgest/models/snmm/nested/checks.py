@@ -52,9 +52,7 @@ def _by_arm(problem: Problem, model: SeveralArms) -> Json:
     """Each arm against the rest."""
     sample, is_inverse = problem.sample, problem.spec.estimand == "population"
     usual = np.array(problem.summary.treatment.counts) / sum(problem.summary.treatment.counts)
-    tolerated = (
-        diagnostics.UNDER_INVERSE_WEIGHTS if is_inverse else diagnostics.UNDER_OVERLAP_WEIGHTS
-    )
+    tolerated = diagnostics.tolerated_share(problem)
     by_arm, found = sample.total(partial(_weight_sums, model, usual, is_inverse)), {}
     for j, arm in enumerate(sample.arms):
         with attempt(f"For '{arm}' against the rest: "):
