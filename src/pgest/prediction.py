@@ -9,10 +9,12 @@ import numpy as np
 
 from pgest.analysis import Analysis
 from pgest.arrays import Bools, Floats
-from pgest.caveats import Caveat, collected, warn
+from pgest.caveats import Caveat, attempt, collected, warn
+from pgest.data.column import read_columns
 from pgest.data.files import Source, frame_source, open_source
+from pgest.data.files.source import folded
 from pgest.data.files.wide import WideSource, has_parts
-from pgest.data.new_rows import new_rows, steps_of_rows
+from pgest.data.new_rows import new_rows, stages_of_rows, steps_of_rows
 from pgest.data.opening import Data, expected_names
 from pgest.engine.record import FitRecord
 from pgest.engine.row_effects import RowEffects
@@ -52,11 +54,58 @@ def _table(analysis: Analysis, data: Data, method: str | None) -> dict[str, Any]
     spec, results, fit = analysis.spec, analysis.results, analysis.results.model_of(method)
     source = _open(analysis, data)
     region = Region.from_json(results.inference[method]["region"]) if method else None
-    compared = fit.comparisons
+    if spec.needs.in_stages:
+        return _by_own_stage(fit, source, region, method)
+    return _effects(fit, source, region, method)
+
+
+def _by_own_stage(
+    fit: FitRecord, source: Source, region: Region | None, method: str | None
+) -> dict[str, Any]:
+    """Each row is judged by its own stage's rule, and needs only what that rule uses."""
+    steps = stages_of_rows(fit.spec, fit.data, source)
+    table: dict[str, Any] = {key: np.full(len(steps), np.nan) for key in BOUNDS}
+    table |= {key: np.full(len(steps), None) for key in ("recommended", "method", "stage")}
+    is_open = _is_available(fit, source) if fit.spec.availability else True
+    for stage in fit.stages:
+        if not (wanted := (steps == stage.step) & is_open).any():
+            continue
+        data = replace(fit.data, treatment=replace(fit.data.treatment, dose=stage.dose))
+        own = replace(fit, data=data, comparisons=list(stage.comparisons), stages=[])
+        with attempt(f"At {stage.name}: "):
+            found = _effects(own, source, region, method, wanted)
+        found["stage"] = [stage.name.partition(" ")[2]] * len(steps)
+        for name, values in found.items():
+            column = table.setdefault(name, np.full(len(steps), np.nan))
+            column[wanted] = np.array(values, dtype=column.dtype)[wanted]
+    if idle := sum(stage is None for stage in table["stage"]):
+        warn(
+            "no-prediction",
+            f"{idle:,} rows are at no stage that has a rule, or have no choice there.",
+        )
+    return {name: x.tolist() if x.dtype == object else x for name, x in table.items()}
+
+
+def _is_available(fit: FitRecord, source: Source) -> Bools | bool:
+    """Without the column, every row is taken to have the choice."""
+    name = fit.data.columns["availability"]
+    if folded(name) not in map(folded, source.columns):
+        return True
+    return np.asarray(next(read_columns(source, [source.resolve(name, "the fit")])).numbers() != 0)
+
+
+def _effects(
+    fit: FitRecord,
+    source: Source,
+    region: Region | None,
+    method: str | None,
+    wanted: Bools | None = None,
+) -> dict[str, Any]:
+    spec, compared = fit.spec, fit.comparisons
     if region is not None and len(compared) > 1:
         # The data choose which arm's interval is shown, so all of them must hold at once.
         region = replace(region, level=1 - (1 - region.level) / len(compared))
-    rows = new_rows(spec, fit.data, source, _used_columns(fit, region))
+    rows = new_rows(spec, fit.data, source, _used_columns(fit, region), wanted)
     steps, is_whole = np.zeros(len(rows), dtype=int), np.isfinite(rows).all(axis=1)
     if fit.stages and fit.stages[0].step is not None:
         steps = steps_of_rows(spec, fit.data, source, len(rows))
@@ -192,12 +241,23 @@ def _open(analysis: Analysis, data: Data) -> Source:
         source = open_source(own, expected_names(spec), is_old)
     else:
         source = open_source(file.model_copy(update={"path": str(data)}), (), is_old)
-    wide = {name: parts for name, parts in own.wide.items() if has_parts(source, parts, spec.time)}
+    wide = _so_far(source, own.wide) if spec.needs.in_stages else own.wide
+    wide = {name: parts for name, parts in wide.items() if has_parts(source, parts, spec.time)}
     if not wide or not spec.time:
         return source
     warn("wide-data", "The data are wide, so each of their rows gives one row for each visit.")
     source.file = source.file.model_copy(update={"wide": wide})
     return WideSource(source, spec.time)
+
+
+def _so_far(source: Source, wide: dict[str, Any]) -> dict[str, Any]:
+    """A wide file of patients who are part-way through need not have the later stages' columns."""
+    present, found = set(map(folded, source.columns)), dict(wide)
+    for name, parts in wide.items():
+        if not isinstance(parts, str) and folded(name) not in present:
+            own = tuple(part if part and folded(part) in present else None for part in parts)
+            found[name] = own if any(own) else parts
+    return found
 
 
 def _as_coded(labels: list[str]) -> list[Any]:
@@ -217,11 +277,15 @@ def _about(analysis: Analysis, method: str | None) -> list[str]:
     if after := fit.wording.after:
         what = f"that of starting at the row's time against never, after {after}"
     kind, among = "arm", ""
+    if spec.needs.in_stages and len(fit.data.treatment.arms) > 2:
+        what = "that of the best other arm against the stage's reference"
     if dose := fit.data.treatment.dose:
         what = "that of one unit more"
         if compared[0].square is not None:
             what = f"that of the recommended dose against {dose['reference']:g}"
         kind, among = "dose", f", from {dose['low']:g} to {dose['high']:g}"
+        if spec.needs.in_stages:
+            among = ", within the range that was given at that stage"
     lines = [
         f"The effect is {what}{scale}. The recommended {kind} is the one that would {spec.goal} "
         f"{spec.outcome} under the fitted model{among}."
@@ -232,7 +296,9 @@ def _about(analysis: Analysis, method: str | None) -> list[str]:
         )
     elif fit.stages:
         lines.append("Both are for the row's own time.")
-    if spec.needs.later_outcomes:
+    if spec.needs.in_stages:
+        lines.append("They suppose that each later stage will follow its rule.")
+    elif spec.needs.later_outcomes:
         lines.append("The recommendation is for this visit alone, and plans no later treatment.")
     if method:
         stored = analysis.results.inference[method]

@@ -16,10 +16,10 @@ from pgest.terms.bases import distinct_names
 from pgest.terms.evaluate import Labels
 
 OTHER_ARMS = (
-    " For more than two arms, model: snmm takes treatment: {column: ..., reference: ARM}, and "
+    " For more than two arms, snmm and regime take treatment: {column: ..., reference: ARM}, and "
     "model: sparse-ipw takes them as they are."
 )
-A_DOSE = " For a dose, model: snmm takes treatment: {column: ..., type: dose}."
+A_DOSE = " For a dose, snmm and regime take treatment: {column: ..., type: dose}."
 
 
 class Arms(NamedTuple):

@@ -20,6 +20,8 @@ from pgest.terms.factors import Factor
 from pgest.terms.syntax import show, term_error
 
 UNAVAILABLE = "treatment was not available"
+NO_DECISION = "after the last decision"
+HARMLESS = (UNAVAILABLE, NO_DECISION)  # reasons to drop a row that need no warning
 NEARLY_ALL = 0.9
 TREATED_EARLIER = "treated before the subject's first usable row"
 
@@ -61,12 +63,12 @@ class Mask:
                     "Remove censoring, or the rows at which no outcome was to be measured.",
                 )
             self._excused = self.censored & dropout.may_be_empty(self._plan)
-        if spec.needs.later_outcomes and spec.needs.outcome_rows == "last":
+        if spec.needs.in_stages or (
+            spec.needs.later_outcomes and spec.needs.outcome_rows == "last"
+        ):
             self._excuse_closing_rows()
         available = self._check_availability() if spec.availability else self.keep.copy()
-        for factor in self._plan.lags:
-            unreached = self._evaluator.unreached(factor.expression)
-            self._drop(unreached, f"no earlier visit for {factor.name}")
+        self._drop_unreached()
         for key in ("treatment", "outcome", *spec.number_columns()):
             if not (key == "outcome" and spec.censoring):
                 needed = available | (key in ("outcome", "weights"))
@@ -78,7 +80,7 @@ class Mask:
                 if key == "treatment" or key.startswith("propensity"):
                     missing = self._excuse(missing)
                     if key != "treatment":
-                        missing &= ~self._after_start()
+                        missing &= ~self._needs_no_chance(key)
                 elif key == "exposure":
                     missing &= ~self._excused
                 self._missing(self._plan.roles[key], missing)
@@ -87,7 +89,7 @@ class Mask:
         for key in (key for key in spec.number_columns() if key.startswith("propensity")):
             p = self._numbers(key)
             remedy = "A known probability of treatment lies strictly between 0 and 1."
-            faulty = available & ((p <= 0) | (p >= 1)) & ~self._after_start()
+            faulty = available & ((p <= 0) | (p >= 1)) & ~self._needs_no_chance(key)
             if not spec.needs.many_arms:
                 faulty &= p != self._numbers("treatment")
                 remedy += " Where there was no choice, it may equal the treatment."
@@ -141,7 +143,7 @@ class Mask:
         if self._plan.spec.censoring and not self._plan.first_release:
             self._doubt_filled_treatments()
         self.dropped = +self.dropped
-        reasons = [f"{n:,} ({why})" for why, n in self.dropped.items() if why != UNAVAILABLE]
+        reasons = [f"{n:,} ({why})" for why, n in self.dropped.items() if why not in HARMLESS]
         if not self.keep.any():
             raise InputError(
                 f"No row is left to analyse. Dropped: {some(reasons) or UNAVAILABLE}.",
@@ -180,6 +182,15 @@ class Mask:
             self._read.readings.append(
                 "The last rows have no treatment, and give only the outcome."
             )
+
+    def _drop_unreached(self) -> None:
+        for factor in self._plan.lags:
+            unreached = self._evaluator.unreached(factor.expression)
+            self._drop(unreached, f"no earlier visit for {factor.name}")
+
+    def _needs_no_chance(self, key: str) -> Bools:
+        """The rows on which the known probability under this key is not used."""
+        return self._after_start()
 
     def _after_start(self) -> Bools:
         """Where only the first treatment counts, the later rows give only their outcomes."""
@@ -237,14 +248,17 @@ class Mask:
         self._missing(self._plan.roles["availability"], self._excuse(np.isnan(values)))
         miscoded = ~np.isin(values, (0, 1)) & ~np.isnan(values)
         self._require("availability", miscoded, "Code availability as 0 or 1.")
+        self._require_untreated(values == 0)
+        if not self._plan.spec.keeps_unavailable:
+            self._drop(values == 0, UNAVAILABLE)
+        return np.asarray(values == 1)
+
+    def _require_untreated(self, unavailable: Bools) -> None:
         remedy = "Treatment was given there, so it was available. Check the coding of both columns."
         given, needs = self._numbers("treatment"), self._plan.spec.needs
         if needs.dose:
             given = np.abs(given - float(needs.reference or 0))
-        self._require("availability", (values == 0) & (given > 0), remedy)
-        if not self._plan.spec.keeps_unavailable:
-            self._drop(values == 0, UNAVAILABLE)
-        return np.asarray(values == 1)
+        self._require("availability", unavailable & (given > 0), remedy)
 
     def _check_weights(self) -> None:
         weights, starts = self._numbers("weights"), self._read.order.starts

@@ -16,7 +16,7 @@ from pgest.data.column import Column, read_columns
 from pgest.data.files import Source
 from pgest.data.files.memory import array_source
 from pgest.data.files.source import folded
-from pgest.data.order import Order, order_panel
+from pgest.data.order import Order, by_stage, order_panel
 from pgest.data.problem import DataSummary
 from pgest.data.read_times import Times, named_times, read_times, visit_labels
 from pgest.data.times import Clock
@@ -31,11 +31,13 @@ from pgest.terms.factors import columns_of, has_lag
 from pgest.terms.syntax import parse
 
 
-def new_rows(spec: Spec, summary: DataSummary, source: Source, used: Bools) -> Floats:
+def new_rows(
+    spec: Spec, summary: DataSummary, source: Source, used: Bools, wanted: Bools | None = None
+) -> Floats:
     """The modifiers' design (N, p), in the file's order. A row that lacks a value is NaN.
 
     Only the terms of the `used` (p,) columns are needed. The others are 0, but their levels are
-    checked if the file has them.
+    checked if the file has them. Rows that are not `wanted` (N,) only serve as history.
     """
     design = Design.from_json(summary.designs["modifiers"])
     needed = np.unique(design.term_of_column[1:][used[1:]]).tolist()
@@ -46,14 +48,16 @@ def new_rows(spec: Spec, summary: DataSummary, source: Source, used: Bools) -> F
         has_levels = any(isinstance(factor.basis, Categories) for factor in term.factors)
         if given and has_levels and index not in needed:
             with collected():
-                _design_rows(spec, summary, source, design.subset([index]))
-    part = _design_rows(spec, summary, source, design.subset(needed))
+                _design_rows(spec, summary, source, design.subset([index]), wanted)
+    part = _design_rows(spec, summary, source, design.subset(needed), wanted)
     matrix = np.zeros((len(part), len(used)))
     matrix[:, np.isin(design.term_of_column, [-1, *needed])] = part
     return matrix
 
 
-def _design_rows(spec: Spec, summary: DataSummary, source: Source, design: Design) -> Floats:
+def _design_rows(
+    spec: Spec, summary: DataSummary, source: Source, design: Design, wanted: Bools | None
+) -> Floats:
     factors = [factor for term in design.coded for factor in term.factors]
     nodes = {factor.variable: parse(factor.variable) for factor in factors}
     needed = list(dict.fromkeys(c for node in nodes.values() for c in columns_of(node)))
@@ -64,10 +68,12 @@ def _design_rows(spec: Spec, summary: DataSummary, source: Source, design: Desig
     if not carried and not any(map(has_lag, nodes.values())):
         keys = []
     names = {old: source.resolve(old, "the fit") for old in [*keys, *needed]}
-    wanted = list(names.values()) or [c for c in source.columns if source.columns.count(c) == 1][:1]
+    to_read = (
+        list(names.values()) or [c for c in source.columns if source.columns.count(c) == 1][:1]
+    )
     as_text = [new for old, new in names.items() if old in (*keys, *summary.text_columns)]
     found = list(
-        read_columns(source, wanted, as_text[: len(keys)] if source.first_release else as_text)
+        read_columns(source, to_read, as_text[: len(keys)] if source.first_release else as_text)
     )
     columns, n_rows = dict(zip(names, found, strict=False)), len(found[0]) if found else 0
     if not n_rows:
@@ -78,10 +84,16 @@ def _design_rows(spec: Spec, summary: DataSummary, source: Source, design: Desig
     evaluator = Evaluator(values, order.starts, order.steps)
     variables = {variable: evaluator.values(node) for variable, node in nodes.items()}
     matrix = np.full((n_rows, len(design.columns)), np.nan)
+    wanted = np.ones(n_rows, dtype=bool) if wanted is None else wanted
+    usable = wanted[order.rows]
+    if spec.needs.in_stages and any(map(has_lag, nodes.values())):
+        # A fill would pass for the stages that the file lacks.
+        first = to_rows(order.steps[order.starts[:-1]], order.starts)
+        usable &= first <= summary.step_names[0]["step"]
     matrix[order.rows] = _encode(
-        design, variables, len(order.rows), lambda i: source.where(int(order.rows[i]))
+        design, variables, usable, lambda i: source.where(int(order.rows[i]))
     )
-    if (lacking := np.isnan(matrix).any(axis=1)).any():
+    if (lacking := wanted & np.isnan(matrix).any(axis=1)).any():
         warn(
             "no-prediction",
             f"{lacking.sum():,} rows lack a value or an earlier visit that a modifier needs, and "
@@ -117,6 +129,30 @@ def steps_of_rows(spec: Spec, summary: DataSummary, source: Source, n_rows: int)
     return steps
 
 
+def stages_of_rows(spec: Spec, summary: DataSummary, source: Source) -> Ints:
+    """As `steps_of_rows`, where a row is of no use without its stage."""
+    named = summary.step_names
+    by_value = all(one["time"] is not None for one in named)
+    keys = [summary.columns[k] for k in ("id", "time")[by_value:] if k in summary.columns]
+    if len(named) == 1 or not keys:
+        return np.full(len(next(read_columns(source, source.columns[:1]))), named[0]["step"])
+    names = [source.resolve(key, "telling each row's stage") for key in keys]
+    columns = list(read_columns(source, names, names))
+    if by_value:
+        return steps_of_rows(spec, summary, source, len(columns[0]))
+    order, steps = (
+        _order(spec, summary, source, columns, len(columns[0])),
+        np.full(len(columns[0]), -1),
+    )
+    steps[order.rows] = order.steps
+    warn(
+        "visits-numbered",
+        "The fit numbers the stages from entry, so each subject's first row in this file was taken "
+        "for stage 1.",
+    )
+    return steps
+
+
 def profile_row(summary: DataSummary, name: str, given: Mapping[str, float | str]) -> Floats:
     """One row (p,) of the named design. A term that `given` is silent on stands at its mean."""
     design = Design.from_json(summary.designs[name])
@@ -135,7 +171,9 @@ def profile_row(summary: DataSummary, name: str, given: Mapping[str, float | str
         if known:
             used |= set(map(folded, keys))
             variables = {f.variable: _profile_value(f, cells, summary) for f in term.factors}
-            part = _encode(design.subset([index]), variables, 1, lambda _: "the profile")
+            part = _encode(
+                design.subset([index]), variables, np.ones(1, bool), lambda _: "the profile"
+            )
             row[design.term_of_column == index] = part[0, 1:]
     for key, column in cells.items():
         if key not in used or np.isnan(row).any():
@@ -182,7 +220,11 @@ def _order(
     if not usable.any():
         raise InputError(f"No row of {source.name} has an id and a time.", "lag() needs both.")
     clock = Clock(time["unit"], time["size"]) if time else None
-    return order_panel(source, usable, ids, times, spec.time, clock)
+    order = order_panel(source, usable, ids, times, spec.time, clock)
+    if not spec.needs.in_stages:
+        return order
+    known = [one["time"] for one in summary.step_names]
+    return by_stage(order, np.array([] if None in known else known))
 
 
 def _times(spec: Spec, summary: DataSummary, column: Column) -> Times:
@@ -221,9 +263,9 @@ def _as_in_fit(column: Column, name: str, summary: DataSummary) -> Values:
 
 
 def _encode(
-    design: Design, variables: Mapping[str, Values], n_rows: int, where: Callable[[int], str]
+    design: Design, variables: Mapping[str, Values], usable: Bools, where: Callable[[int], str]
 ) -> Floats:
-    whole = np.ones(n_rows, dtype=bool)
+    whole, n_rows = usable.copy(), len(usable)
     for values in variables.values():
         whole &= ~is_missing(values)
     arrays = {

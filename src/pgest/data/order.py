@@ -1,12 +1,12 @@
 """Putting rows in an order of subjects and times that does not depend on the file's."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pgest import limits
-from pgest.arrays import Bools, Ints, Json
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data.column import ranks
 from pgest.data.files import Source
 from pgest.data.ids import FEWEST_SUBJECTS
@@ -68,6 +68,31 @@ def order_panel(
     return Order(rows, starts, steps, clock.to_json(time.column, times), times)
 
 
+def by_stage(order: Order, known: Floats | None = None) -> Order:
+    """With a step for each stage: one for each time, or if those are scattered, for each row.
+
+    `known` are the times of an earlier fit's stages, which are none if it counted rows.
+    """
+    if not order.times or not order.time:
+        return order
+    values, steps = order.times.values, positions(order.starts)
+    if known is None:
+        known = np.unique(values)
+        _, entries = np.unique(values[order.starts[:-1]], return_counts=True)
+        # A stage may be open to only some, so that nobody has a row for every one.
+        is_count = (np.diff(known) == 1).all() and 2 * entries.max() > entries.sum()
+        if len(known) > (1 + is_count) * (steps.max() + 1) and not order.times.visits:
+            known = known[:0]
+    said = f"each value of {order.time['column']} is a stage"
+    if len(known):
+        steps = np.searchsorted(known, values)
+    else:
+        said = (
+            f"a subject's rows, in the order of {order.time['column']}, are stages 1, 2 and so on"
+        )
+    return replace(order, steps=steps, time=order.time | {"description": said})
+
+
 def name_steps(order: Order, own: Ints, used: Bools) -> list[Json]:
     """Each of the `own` (N,) steps' `time` and `name`, if all its rows share a time.
 
@@ -77,7 +102,7 @@ def name_steps(order: Order, own: Ints, used: Bools) -> list[Json]:
     if len(steps) > limits.EFFECT_TIMES:
         raise InputError(
             f"There are {len(steps):,} times, and at most {limits.EFFECT_TIMES} can have effects.",
-            "Remove by_time, or set a coarser time.step, or time.step: visit.",
+            "Use fewer times, as with a coarser time.step, or remove any by_time.",
         )
     pairs = zip(
         steps.tolist(), (order.steps[used][first] - order.steps.min()).tolist(), strict=True

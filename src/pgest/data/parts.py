@@ -1,6 +1,6 @@
-"""A sample with fewer subjects, or with more variables. Neither copies the data."""
+"""A sample with fewer subjects, with fewer rows, or with more variables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,6 +11,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data.panel import Panel, cut_points
 from pgest.data.sample import Block, Chunk, Sample
+from pgest.terms.design import Variables
 
 LEAST_READ = 4_000  # rows at a time, where few of a chunk's subjects are picked
 
@@ -67,6 +68,33 @@ class Widened:
         return replace(panel, variables={**panel.variables, **more})
 
 
+@dataclass(frozen=True)
+class OneRowEach:
+    """A chunk as `view` sees it, which makes one row of each subject's rows."""
+
+    chunk: Chunk
+    view: Callable[[Panel], Panel]
+
+    @property
+    def starts(self) -> Ints:
+        return np.arange(len(self.chunk.starts))
+
+    @property
+    def subjects(self) -> Ints:
+        return self.chunk.subjects
+
+    def between(self, first: int, stop: int) -> Panel:
+        return self.view(self.chunk.between(first, stop))
+
+
+def one_row_each(sample: Sample, view: Callable[[Panel], Panel]) -> Sample:
+    """The rows are made once and kept, unless memory is short."""
+    chunks: list[Chunk] = [OneRowEach(chunk, view) for chunk in sample.chunks]
+    if not sample.budget.binds and not sample.scratch:
+        chunks = [chunk.between(0, len(chunk.subjects)) for chunk in chunks]
+    return replace(sample, chunks=tuple(chunks), n_rows=sample.n_subjects)
+
+
 def among(sample: Sample, keep: Bools) -> Sample:
     """The subjects to `keep` (n,), as a sample of their own, in which they are numbered anew."""
     if keep.all():
@@ -106,6 +134,13 @@ def gathered(sample: Sample, arrays: Callable[[Block], tuple[Any, ...]]) -> list
     """Each of the `arrays` of a block, joined over all blocks along its first axis."""
     parts = sample.total(lambda block: [arrays(block)])
     return [np.concatenate(own) for own in zip(*parts, strict=True)]
+
+
+def variable_blocks(chunks: tuple[Chunk, ...], rows: int) -> Iterator[Variables]:
+    """The variables of whole subjects, about so many rows at a time."""
+    for chunk in chunks:
+        for first, stop in pairwise(cut_points(chunk.starts - chunk.starts[0], rows).tolist()):
+            yield chunk.between(first, stop).variables
 
 
 def _joined(parts: list[Mapping[str, Any]]) -> dict[str, Any]:

@@ -1,9 +1,7 @@
 """From a spec and a file to the analysed sample, a column at a time."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from pgest.data.histories import after_unknown_treatment, since_entry, without_i
 from pgest.data.mask import Mask
 from pgest.data.order import name_steps, starts_of
 from pgest.data.panel import cut_points
+from pgest.data.parts import variable_blocks
 from pgest.data.plan import Plan, make_plan
 from pgest.data.privacy import refuse_levels_of_one_subject, warn_of_rare_levels
 from pgest.data.problem import DataSummary, Problem, TreatmentSummary
@@ -24,11 +23,12 @@ from pgest.data.read import Read, read_plan
 from pgest.data.sample import CHUNK_ROWS, Chunk, Sample
 from pgest.data.scratch import Scratch
 from pgest.data.spread import spreads
+from pgest.data.stages import StageMask
 from pgest.data.store import Store, StoredChunk
 from pgest.errors import EstimationError, InputError, some
 from pgest.spec.base import Spec
 from pgest.subjects import previous, to_rows
-from pgest.terms.design import Variables
+from pgest.terms.design import Design
 from pgest.terms.evaluate import Evaluator, Labels, Values
 from pgest.terms.factors import Factor, bare_column
 from pgest.terms.learn import learn_designs
@@ -55,9 +55,13 @@ def prepare(
     evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
     if plan.outcome:
         read.columns[plan.outcome.name] = _computed_outcome(plan.outcome, evaluator)
-    final = _final_rows(plan, read)
-    measured = final if final is not None else _measured_rows(plan, read)
-    mask = Mask(plan, read, source, evaluator, measured)
+    if spec.needs.in_stages:
+        final = measured = None
+        mask: Mask = StageMask(plan, read, source, evaluator)
+    else:
+        final = _final_rows(plan, read)
+        measured = final if final is not None else _measured_rows(plan, read)
+        mask = Mask(plan, read, source, evaluator, measured)
     mask.check_roles()
     text_columns = list(read.columns.levels)
     roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
@@ -88,7 +92,7 @@ def prepare(
         plan.lists,
         variables.levels,
         lambda name: variables.arrays[name][:],
-        partial(_variable_blocks, chunks),
+        partial(variable_blocks, chunks),
         names,
     )
     weight = roles.arrays["weights"][:][starts[:-1]].mean() if spec.weights else 1.0
@@ -102,6 +106,7 @@ def prepare(
     )
     sample = replace(sample, scratch=roles.scratch)
     steps = np.unique(roles.arrays["step"][:])
+    modifiers = (design for name, design in designs.items() if name.startswith("modifiers"))
     summary = DataSummary(
         name=source.name,
         rows_read=read.rows_read,
@@ -120,8 +125,8 @@ def prepare(
         time=read.order.time,
         steps=steps.tolist() if len(steps) <= limits.UNSTRUCTURED_OCCASIONS else None,
         n_steps=len(steps),
-        final_outcome=final is not None,
-        spreads=spreads(designs["modifiers"], variables.arrays, sample.n_rows),
+        final_outcome=final is not None or spec.needs.in_stages,
+        spreads=spreads(reduce(Design.joined, modifiers), variables.arrays, sample.n_rows),
         own_covariates=plan.own_covariates,
         text_columns=text_columns,
         designs={name: design.to_json() for name, design in designs.items()},
@@ -137,7 +142,7 @@ def _warn_of_times(plan: Plan, read: Read) -> None:
     if spec.time and not spec.id:
         warn("id-not-set", "Without id each row is a subject, so time was not used. Set id.")
     elif spec.time and time and (plan.lags or spec.needs.counts_steps):
-        if time["unit"] == "visit" and spec.time.step == "auto":
+        if not spec.needs.in_stages and time["unit"] == "visit" and spec.time.step == "auto":
             warn(
                 "irregular-times",
                 f"The times in '{time['column']}' are irregular, so one step is one visit, however "
@@ -210,6 +215,9 @@ def _roles(plan: Plan, read: Read) -> Store:
 
 def _with_histories(plan: Plan, read: Read, roles: Store, mask: Mask) -> list[Json]:
     """Settle the steps, and which rows hold a decision. Gives any names of the steps."""
+    if isinstance(mask, StageMask):
+        roles["outcome"] = mask.outcome
+        return mask.stages
     spec, order = plan.spec, read.order
     steps = order.steps
     if spec.needs.outcome_rows == "last":
@@ -279,12 +287,6 @@ def _chunks(starts: Ints, roles: Store, variables: Store) -> tuple[Chunk, ...]:
     if roles.scratch:
         return tuple(stored)
     return tuple(chunk.between(0, len(chunk.subjects)) for chunk in stored)
-
-
-def _variable_blocks(chunks: tuple[Chunk, ...], rows: int) -> Iterator[Variables]:
-    for chunk in chunks:
-        for first, stop in pairwise(cut_points(chunk.starts - chunk.starts[0], rows).tolist()):
-            yield chunk.between(first, stop).variables
 
 
 def _count_arms(spec: Spec, read: Read, roles: Store) -> TreatmentSummary:

@@ -14,11 +14,12 @@ from pgest.data.dose import HALVES, read_doses
 from pgest.data.doubts import doubt_labels, doubt_numbers
 from pgest.data.files import Source
 from pgest.data.ids import warn_of_unused_id
-from pgest.data.order import Order, order_by_content, order_panel
+from pgest.data.order import Order, by_stage, order_by_content, order_panel
 from pgest.data.plan import Plan
 from pgest.data.read_times import Times, read_times, visit_labels
 from pgest.data.store import Store
 from pgest.data.term_values import term_values
+from pgest.data.times import Clock
 from pgest.errors import InputError
 from pgest.runtime.progress import track
 from pgest.terms.bases import level_label
@@ -85,7 +86,9 @@ def read_plan(plan: Plan, source: Source, store: Store) -> Read:
         if not plan.first_release:
             warn_of_unused_id(source)
     else:
-        order = order_panel(source, usable, found.ids, found.times, spec.time)
+        clock = Clock("visit") if spec.needs.in_stages else None
+        order = order_panel(source, usable, found.ids, found.times, spec.time, clock)
+        order = by_stage(order) if spec.needs.in_stages else order
         n_subjects = int(np.count_nonzero(np.bincount(found.ids + 1)[1:]))
     if len(order.rows) < len(usable) or (np.diff(order.rows) < 0).any():
         store.take(order.rows)

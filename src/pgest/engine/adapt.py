@@ -40,10 +40,14 @@ def adapted(read: Problem) -> Problem:
     if not read.spec.learns:
         return problem
     read = with_room(read)
-    *others, outcome = find_recipe(read.spec).learning_tasks(read)
+    others = find_recipe(read.spec).learning_tasks(read)
+    outcome = others.pop() if others and others[-1].target == "outcome" else None
     for task in others:
         if not _is_linear(read, task):
             problem = _with_learned(problem, _learn(read, task))
+    if outcome is None:  # each of the model's stages adapts its own problem
+        _warn_of_learned_weights(problem)
+        return problem
     learned: Learned | None
     if read.spec.discovers:
         found, learned = _discover(read, problem, outcome)

@@ -9,22 +9,19 @@ import numpy as np
 
 from pgest.arrays import Bools, Ints
 from pgest.caveats import collected
-from pgest.data import Block, Problem, Sample
+from pgest.data import Block, Problem
 from pgest.data.parts import among
-from pgest.discovery.terms import with_terms
 from pgest.engine.adapt import adapted
-from pgest.engine.recipe import SUBSETS, Fitted, fit
-from pgest.engine.screen import with_joined_terms_fittable
+from pgest.engine.recipe import SUBSETS, Fitted, find_recipe, fit
+from pgest.engine.screen import indistinct_columns, with_joined_terms_fittable
 from pgest.errors import EstimationError
-from pgest.nuisance.logistic import design_gram
-from pgest.numerics.linalg import dependent_columns
 from pgest.spec.base import Spec
 
 
 def choose_among(whole: Problem, spec: Spec, keep: Bools) -> Fitted:
     """The whole analysis, learners and search included, on the subjects to `keep` (n,)."""
     with collected():  # its warnings would repeat the whole fit's, or concern no reported number
-        part = _part(_as_read(whole, spec), keep)
+        part = part_of(_as_read(whole, spec), keep)
         return fit(adapted(replace(part, as_read=part.designs)), False)
 
 
@@ -33,26 +30,15 @@ def estimate_among(whole: Problem, spec: Spec, chosen: Fitted, keep: Bools) -> F
 
     The learned columns are the whole fit's. No row's own outcome went into them.
     """
-    theirs = chosen.solution.problem.designs
     problem = _as_read(whole, spec).with_keys(**spec.implied_keys(), penalty="none")
-    problem = with_terms(problem, theirs.get("searched", theirs["keep"].subset(())))
-    columns = theirs["modifiers"].named(chosen_terms(chosen)).columns
-    own = problem.designs["modifiers"]
-    modifiers = own.without(set(own.columns) - set(columns))
-    problem = problem.with_designs({"modifiers": modifiers, "keep": modifiers.subset(())})
-    problem = with_joined_terms_fittable(_part(problem, keep))
+    problem = find_recipe(spec).as_chosen(problem, chosen.solution, chosen.estimate)
+    problem = with_joined_terms_fittable(part_of(problem, keep))
     learned = {
         name: problem.designs[name].joined(design.named(_learned(whole, name)))
         for name, design in whole.designs.items()
         if name in problem.designs
     }
     return fit(problem.with_designs(learned), False)
-
-
-def chosen_terms(fitted: Fitted) -> list[str]:
-    return list(
-        dict.fromkeys(t.modifier for t in fitted.estimate.targets if t.modifier and t.selected)
-    )
 
 
 def _learned(problem: Problem, design: str) -> Collection[str]:
@@ -71,7 +57,7 @@ def _as_read(whole: Problem, stored: Spec) -> Problem:
     return replace(whole.unadapted(), spec=stored)
 
 
-def _part(problem: Problem, keep: Bools) -> Problem:
+def part_of(problem: Problem, keep: Bools) -> Problem:
     """Without the columns that these subjects do not tell apart, such as a level that they lack."""
     sample, summary = among(problem.sample, keep), problem.summary
     if not sample.n_subjects:
@@ -92,24 +78,15 @@ def _part(problem: Problem, keep: Bools) -> Problem:
         thin=(),
         infinite=(),
     )
-    lost = {name: _lost(sample, name) for name in sample.designs if name not in SUBSETS}
+    lost = {
+        name: indistinct_columns(sample, name) for name in sample.designs if name not in SUBSETS
+    }
     lost["modifiers"] |= lost["covariates"]
     designs = {
         name: design.without(lost.get(name, lost["modifiers"]))
         for name, design in sample.designs.items()
     }
     return replace(problem, sample=sample, summary=summary).with_designs(designs)
-
-
-def _lost(sample: Sample, name: str) -> set[str]:
-    """With more columns than rows, only the constant ones."""
-    columns, gram = sample.designs[name].columns, sample.total(partial(design_gram, name))
-    if sample.n_rows > len(columns):
-        first = [c for key in ("keep", "modifiers") for c in sample.designs[key].columns]
-        order = [column for column in dict.fromkeys([*first, *columns]) if column in columns]
-        return set(dependent_columns(gram, columns, order))
-    is_constant = np.diag(gram) - gram[0] ** 2 / gram[0, 0] <= 1e-10 * np.diag(gram)
-    return {column for column, on in zip(columns[1:], is_constant[1:], strict=True) if on}
 
 
 def _counts(n_arms: int, block: Block) -> tuple[Ints, int]:

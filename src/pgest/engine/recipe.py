@@ -10,6 +10,7 @@ import numpy as np
 from pgest.arrays import Bools, Columns, Floats, Ints, Json
 from pgest.data import Problem
 from pgest.data.budget import Workload
+from pgest.discovery.terms import with_terms
 from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
 from pgest.engine.targets import Comparison, PopulationEffect, Stage, Target
@@ -58,6 +59,11 @@ class Estimate:
     tables: dict[str, Columns] = field(default_factory=dict)  # by title
     comparisons: Sequence[Comparison] = ()  # unless the effect is simply treated against untreated
     stages: Sequence[Stage] = ()  # if there is an effect for each lag, or each time
+
+    @property
+    def selected(self) -> list[str]:
+        """The modifiers in the model."""
+        return list(dict.fromkeys(t.modifier for t in self.targets if t.modifier and t.selected))
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,15 @@ class Recipe(Generic[S, T]):
         """
         resampled = replace(problem, sample=problem.sample.resample(counts))
         return self.estimate(self.solve(resampled, False)).effects
+
+    def as_chosen(self, problem: Problem[S], solution: T, estimate: Estimate) -> Problem[S]:
+        """The problem with only those modifiers that a fit to other subjects chose."""
+        theirs = solution.problem.designs
+        problem = with_terms(problem, theirs.get("searched", theirs["keep"].subset(())))
+        columns = theirs["modifiers"].named(estimate.selected).columns
+        own = problem.designs["modifiers"]
+        modifiers = own.without(set(own.columns) - set(columns))
+        return problem.with_designs({"modifiers": modifiers, "keep": modifiers.subset(())})
 
     def estimate(self, solution: T) -> Estimate:
         raise NotImplementedError

@@ -134,7 +134,6 @@ def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
     """The content of fit.json."""
     solution, estimate, checks = fitted
     problem, selection = solution.problem, solution.selection
-    chosen = [t.modifier for t in estimate.targets if t.modifier and t.selected]
     averages = (t.value(estimate.effects) for t in estimate.targets if t.name == AVERAGE_EFFECT)
     untreated, treated, *_ = problem.sample.arms
     return {
@@ -142,8 +141,8 @@ def fit_document(fitted: Fitted, warnings: list[caveats.Caveat]) -> Json:
         "model": problem.spec.model,
         "title": find_recipe(problem.spec).title(problem.spec),
         "estimand": estimate.estimand,
-        "selected": list(dict.fromkeys(chosen)),
-        "discovered": [term for term in problem.discovered if term in chosen],
+        "selected": estimate.selected,
+        "discovered": [term for term in problem.discovered if term in estimate.selected],
         "learners": problem.learners,
         "lambda": selection.lambda_ if selection else None,
         "criterion": selection.choice.criterion if selection else None,
@@ -183,8 +182,9 @@ def _stored_summary(problem: Problem) -> DataSummary:
 
 def spec_with_defaults(spec: Spec) -> Json:
     """The spec as it is stored, so that a later change of a default cannot change its meaning."""
-    document, lists = dump_spec(spec) | spec.implied_keys(), spec.term_lists()
-    document["modifiers"] = lists["modifiers"]
+    document, lists = dump_spec(spec) | spec.implied_keys(), spec.stored_lists()
+    if "modifiers" in lists:
+        document["modifiers"] = lists["modifiers"]
     if "propensity" in lists:
         document["propensity"]["covariates"] = lists["propensity"]
         document["propensity"]["history"] = spec.models_history()

@@ -9,6 +9,13 @@ from pgest.engine.record import FitRecord
 from pgest.engine.targets import Comparison
 
 
+def best_doses(slope: Floats, bend: Floats, low: float, high: float) -> Floats:
+    """(N,): the d from `low` to `high` that maximizes slope·d + bend·d², for those two (N,)."""
+    peak = np.divide(slope, -2 * bend, out=np.full(len(slope), low), where=bend < 0)
+    tried = np.clip(np.stack(np.broadcast_arrays(low, high, peak)), low, high)
+    return tried[(tried * slope + tried**2 * bend).argmax(axis=0), np.arange(len(slope))]
+
+
 @dataclass(frozen=True)
 class RowEffects:
     """For N rows of the modifiers' design. `steps` (N,) are needed if each time has its effect."""
@@ -27,13 +34,8 @@ class RowEffects:
         benefits = sign * np.column_stack([linear @ fit.effects for linear, _ in parts])
         if not (dose := fit.data.treatment.dose):
             return benefits, np.zeros(len(benefits))
-        slope, bend = benefits[:, 0], sign * parts[0][1] @ fit.effects
-        peak = np.divide(slope, -2 * bend, out=np.full(len(slope), dose["low"]), where=bend < 0)
-        tried = np.stack(np.broadcast_arrays(dose["low"], dose["high"], peak))
-        tried = np.clip(tried, dose["low"], dose["high"])
-        return benefits, tried[
-            (tried * slope + tried**2 * bend).argmax(axis=0), np.arange(len(slope))
-        ]
+        bend = sign * parts[0][1] @ fit.effects
+        return benefits, best_doses(benefits[:, 0], bend, dose["low"], dose["high"])
 
     def leading(self, arm: int, doses: Floats) -> Floats:
         """(N, k): the effect at lag 0, or at the row's own time."""

@@ -251,3 +251,14 @@ def _survey(block: Block) -> tuple[dict[float, int], int, int]:
     switching = int(((doses > 0) & (doses < block.sizes)).sum())
     copies = dict(zip(values.tolist(), counts.tolist(), strict=True))
     return copies, int((several & (low < high)).sum()), switching
+
+
+def indistinct_columns(sample: Sample, name: str) -> set[str]:
+    """Those that the design's others determine. With more columns than rows, the constant ones."""
+    columns, gram = sample.designs[name].columns, sample.total(partial(design_gram, name))
+    if sample.n_rows > len(columns):
+        first = [c for key in ("keep", "modifiers") for c in sample.designs[key].columns]
+        order = [column for column in dict.fromkeys([*first, *columns]) if column in columns]
+        return set(dependent_columns(gram, columns, order))
+    is_constant = np.diag(gram) - gram[0] ** 2 / gram[0, 0] <= 1e-10 * np.diag(gram)
+    return {column for column, on in zip(columns[1:], is_constant[1:], strict=True) if on}

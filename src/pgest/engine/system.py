@@ -15,6 +15,9 @@ from pgest.numerics.sandwich import FEWER_TERMS, NuisanceSums, RowEquations, Sco
 
 Equations = Callable[[Block, Floats], RowEquations]
 """The equations on one block, at θ (p,). It is sent to workers, so it must not hold the sample."""
+Kinks = Callable[[Floats, Floats, Floats, Block], Floats]
+"""From θ (p,), ψ's covariance (k, k) and S moves of ψ (S, k), a block's bias in U, (p, S)."""
+
 KEPT_INVERSES = 3
 NEGLIGIBLE = 500  # subjects for each parameter, from which leverage is not worth a pass
 WIDE, WIDE_FROM = 4, 100
@@ -42,6 +45,7 @@ class System:
     most_subjects: float = np.inf  # who in effect inform an estimate, if weights have a long tail
     leaves_out: bool = False  # whether the rows have a `left_out` form
     stages: int = 1  # sets of equations with about p/stages parameters each, and rows of their own
+    kinks: Kinks | None = None  # where a stage's equations take the best of a later one's options
     # Work that need not be done twice. Copies share it, unless they differ in what it rests on.
     inverses: dict[bytes, Floats] = field(default_factory=dict, repr=False)
     nuisance_sums: dict[bool, NuisanceSums] = field(default_factory=dict, repr=False)
@@ -183,8 +187,11 @@ class System:
     def refit(self, active: Bools) -> "System":
         """The unpenalized solution in the `active` (p,) parameters."""
         here = replace(self._at(self.theta * active), active=active, ridge=None)
-        if self.linear:
-            return here._at(here.theta + here.inverse_jacobian() @ here.score)
+        if self.linear or self.kinks:
+            # Once the later stages are solved a stage is linear, so each step settles one more.
+            for _ in range(1 if self.linear else self.stages):
+                here = here._at(here.theta + here.inverse_jacobian() @ here.score)
+            return here
         theta = find_root(here.linearized, here.theta, active)
         if theta is None:
             raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)

@@ -69,9 +69,13 @@ class Comparison:
     blocks: Sequence[float] = (1.0,)
     at: Sequence[int] | None = None
     square: int | None = None
+    shift: Sequence[float] | None = None  # with `stretch`, leads to a stage's own standardization
+    stretch: Sequence[float] | None = None
 
     def weights(self, rows: Floats, n_effects: int) -> Floats:
         """(N, k) for the modifiers' design (N, m)."""
+        if self.shift and self.stretch:
+            rows = rows * self.stretch + rows[:, :1] * self.shift
         if self.at is not None:
             weights, at = np.zeros((len(rows), n_effects)), np.array(self.at)
             weights[:, at[at >= 0]] = self.blocks[0] * rows[:, at >= 0]
@@ -95,11 +99,14 @@ class Stage:
     comparisons: Sequence[Comparison]
     averages: Sequence[str]
     step: int | None = None
+    dose: Json | None = None  # as in `TreatmentSummary`, if the stage has a range of its own
 
     @classmethod
     def from_json(cls, stored: Json) -> "Stage":
         comparisons = [Comparison(**one) for one in stored["comparisons"]]
-        return cls(stored["name"], comparisons, stored["averages"], stored["step"])
+        return cls(
+            stored["name"], comparisons, stored["averages"], stored["step"], stored.get("dose")
+        )
 
 
 class PopulationEffect(NamedTuple):

@@ -30,6 +30,7 @@ class Wording(NamedTuple):
     selection: Sequence[str] = ()  # more of the methods paragraph, after that on selection
     findings: Sequence[str] = ()  # more of the finding
     qualifier: str = ""  # a sentence on which effect the finding's average is
+    stage_models: Sequence[str] = ()  # the nuisance models, if each stage has its own, and its λ
 
 
 def penalty_name(spec: Spec) -> str:

@@ -60,9 +60,12 @@ class Request:
         return find_support(system, bread, weights, thin, least, uses_t)
 
     def _terms_of(self, columns: Sequence[str]) -> Bools:
-        """(t,): the targets that are the coefficients of these modifiers' columns."""
+        """(t,): the targets that are the coefficients of these modifiers' columns, or so named."""
         endings = tuple(f":{column}" for column in columns)
-        return np.array([bool(t.modifier) and t.name.endswith(endings) for t in self.targets])
+        named = (t.name.endswith(endings) or t.name in columns for t in self.targets)
+        return np.array(
+            [bool(t.modifier) and on for t, on in zip(self.targets, named, strict=True)]
+        )
 
 
 @dataclass(frozen=True)

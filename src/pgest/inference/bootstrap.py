@@ -14,6 +14,7 @@ from pgest.engine.recipe import find_recipe, within_memory
 from pgest.engine.system import Equations
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
+from pgest.inference.kinks import plausible_biases
 from pgest.inference.regions import Draws
 from pgest.runtime.progress import track
 from pgest.runtime.workers import has_cluster, local_jobs, map_tasks, use_workers
@@ -45,6 +46,9 @@ def bootstrap(request: Request) -> Answer:
         meaning += " They show how stable the selection is, and can miss a weak modifier."
     settings = {"draws": wanted, "failed_draws": causes.total(), "seed": request.seed}
     region = Draws(request.fit.effects, request.options.level, draws, support=request.support())
+    biases = plausible_biases(request.system, np.atleast_2d(np.cov(draws.T)), request.seed)
+    if biases is not None:  # the draws have the estimate's bias, and as much again of their own
+        region = replace(region, biases=2 * biases)
     return Answer(region, meaning, settings, True)
 
 

@@ -17,7 +17,7 @@ from pgest.caveats import collected, warn
 from pgest.data import Block, Problem
 from pgest.data.parts import among, gathered
 from pgest.discovery.terms import with_terms
-from pgest.engine.halves import choose_among, chosen_terms
+from pgest.engine.halves import choose_among
 from pgest.engine.recipe import find_recipe, within_memory
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import Comparison
@@ -175,7 +175,7 @@ def _held_out(
         of_block = partial(_effects, design, list(compare), effects)
         predicted[folds[subject] == fold] = gathered(among(sample, folds == fold), of_block)[0]
         counts = {"n_fitted": (folds < fold).sum(), "n_tested": (folds == fold).sum()}
-        stages.append(counts | {"selected": chosen_terms(fitted)})
+        stages.append(counts | {"selected": fitted.estimate.selected})
     if failure and not stages:
         raise EstimationError(
             f"No part of the subjects can be fitted. {failure.cause}", failure.remedy

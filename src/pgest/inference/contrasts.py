@@ -37,7 +37,8 @@ def user_targets(options: Inference, fit: FitRecord) -> list[Target]:
         patient = profile_row(summary, "modifiers", values)[None]
         staged = [(stage.name, one) for stage in fit.stages for one in stage.comparisons]
         for stage, one in staged or [("", one) for one in comparisons]:
-            parts = [f"{one.arm} vs {one.against}" if len(comparisons) > 1 else "", stage]
+            is_one_of_several = len(comparisons) > 1 or len(staged) > len(fit.stages)
+            parts = [f"{one.arm} vs {one.against}" if is_one_of_several else "", stage]
             label = f"{name} [{', '.join(filter(None, parts))}]" if any(parts) else name
             found.append(Target(label, one.weights(patient, len(targets[0].weights))[0], "derived"))
     names = [target.name for target in (*targets, *found)]

@@ -13,9 +13,11 @@ import numpy as np
 from pgest.arrays import Floats, Ints, Json
 from pgest.data import Block
 from pgest.engine.system import Equations
+from pgest.errors import InputError
 from pgest.inference.base import Answer, Request
 from pgest.inference.decorrelation import Solver, sparse_rows
 from pgest.inference.regions import Band, Normal
+from pgest.inference.sandwich import sandwich
 from pgest.inference.support import Bread, correction
 from pgest.numerics.linalg import inverse, symmetric_power
 from pgest.subjects import to_rows
@@ -36,6 +38,8 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
     """`solver` finds sparse weights; without one they are exact."""
     system, options, k = request.system, request.options, request.system.n_effects
     printed = options.form == "printed"
+    if system.kinks:
+        return _with_every_candidate(request)
     usual = "none" if printed or request.leverage_is_negligible else "leverage"
     small = correction(system, options.small_sample, usual)
     variance = "conservative" if printed else options.variance
@@ -64,6 +68,19 @@ def onestep(solver: Solver | None, request: Request) -> Answer:
         request.fit.effects + step, options.level, covariance, small.dof, z, support=support
     )
     return Answer(region, MEANING, settings, covers_dropped_terms=True)
+
+
+def _with_every_candidate(request: Request) -> Answer:
+    """One step cannot cross a kink, so it is taken again until the whole model is solved."""
+    if request.options.form == "printed":
+        raise InputError("form: printed is for a model of one decision.", "Set form: centred.")
+    full = request.system.refit(np.ones_like(request.system.active))
+    fit = replace(request.fit, effects=full.theta[: full.n_effects])
+    options = request.options
+    if options.small_sample == "auto" and not request.leverage_is_negligible:
+        options = options.model_copy(update={"small_sample": "leverage"})
+    answer = sandwich(replace(request, fit=fit, make_system=lambda: full, options=options))
+    return Answer(answer.region, MEANING, answer.settings, covers_dropped_terms=True)
 
 
 def _by_fold(

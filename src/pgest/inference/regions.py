@@ -25,11 +25,15 @@ class Intervals(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
-    """`support` is given if few subjects inform some combination of ψ."""
+    """`support` is given if few subjects inform some combination of ψ.
+
+    `biases` (S, k) are some that the estimate may have. An interval then holds under any of them.
+    """
 
     center: Floats
     level: float
     support: Support | None = field(default=None, kw_only=True)
+    biases: Floats | None = field(default=None, kw_only=True)
 
     def intervals(self, weights: Floats, tests: bool = True) -> Intervals:
         """For the combinations weights·ψ, with weights (t, k). p-values are given with `tests`.
@@ -38,8 +42,17 @@ class Region:
         """
         _, dofs, lacking = self.informed(weights)
         dofs = np.where(self.support is not None and self.support.uses_t, dofs, np.inf)
-        estimate, *others = self._intervals(weights, dofs, tests)
+        estimate, error, lower, upper, p_value = self._intervals(weights, dofs, tests)
+        least, most = self.bias_range(weights)
+        others = (error, lower - most, upper - least, p_value)
         return Intervals(estimate, *(np.where(lacking, np.nan, values) for values in others))
+
+    def bias_range(self, weights: Floats) -> tuple[Floats, Floats]:
+        """(t,) each: the least and the greatest bias of each combination, which enclose 0."""
+        if self.biases is None:
+            return np.zeros(len(weights)), np.zeros(len(weights))
+        each = weights @ self.biases.T
+        return each.min(axis=1, initial=0), each.max(axis=1, initial=0)
 
     def informed(self, weights: Floats) -> Informed:
         return self.support.of(weights) if self.support else Informed.amply(len(weights))
@@ -53,6 +66,8 @@ class Region:
         values = {own.name: getattr(self, own.name) for own in fields(self)}
         if support := values.pop("support"):
             values["support"] = vars(support)
+        if self.biases is None:
+            del values["biases"]
         return {"kind": kind} | values
 
     @staticmethod
@@ -90,7 +105,8 @@ class Normal(Region):
     def _wald(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         estimate = weights @ self.center
         error = np.sqrt(np.abs(((weights @ self.covariance) * weights).sum(axis=1)))
-        return estimate, error, estimate / np.where(error > 0, error, np.nan)
+        beyond_bias = estimate - np.clip(estimate, *self.bias_range(weights))
+        return estimate, error, beyond_bias / np.where(error > 0, error, np.nan)
 
 
 @dataclass(frozen=True, kw_only=True)

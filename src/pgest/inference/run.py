@@ -69,6 +69,8 @@ def _document(method: str, request: Request) -> Json:
     if method not in WITHOUT_JOINT_TEST:
         joint = joint_test(request.system, options)
     meaning = answer.meaning
+    if answer.region.biases is not None:
+        meaning += " An earlier stage's are widened for any near tie between later treatments."
     if is_searched:
         meaning = _not_covering_search(method, joint is not None)
     terms = [row for target, row in shown if target.kind != "summary"]

@@ -6,12 +6,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from pgest.arrays import Floats
+from pgest.arrays import Floats, Json
 from pgest.caveats import warn
 from pgest.engine.recipe import find_recipe
 from pgest.engine.system import System
 from pgest.errors import EstimationError
 from pgest.inference.base import Answer, Request
+from pgest.inference.kinks import plausible_biases
 from pgest.inference.regions import Normal, Region
 from pgest.inference.support import Correction, correction, leverage_matters
 
@@ -40,7 +41,11 @@ def sandwich(request: Request) -> Answer:
         covariance *= used.factor
         if system.sampling is not None:
             covariance[system.n_effects :, system.n_effects :] += system.sampling
-        return Normal(request.fit.effects, options.level, covariance, used.dof, support=support)
+        more: Json = {
+            "support": support,
+            "biases": plausible_biases(system, covariance, request.seed),
+        }
+        return Normal(request.fit.effects, options.level, covariance, used.dof, **more)
 
     if side_by_side:
         for variance in (variance for variance in VARIANCES if variance in breads):

@@ -9,7 +9,7 @@ import numpy as np
 from pgest.arrays import Json
 from pgest.caveats import attempt, warn
 from pgest.data.new_rows import profile_keys
-from pgest.engine.halves import choose_among, chosen_terms, estimate_among
+from pgest.engine.halves import choose_among, estimate_among
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import Comparison
 from pgest.errors import EstimationError, InputError
@@ -32,7 +32,7 @@ def held_out(request: Request) -> Request:
     with _among("estimate the model", int((~chooses).sum())), attempt(prefix):
         fitted = estimate_among(whole, fit.spec, chosen, ~chooses)
     solution, estimate = fitted.solution, fitted.estimate
-    if lost := [term for term in chosen_terms(chosen) if term not in chosen_terms(fitted)]:
+    if lost := [term for term in chosen.estimate.selected if term not in estimate.selected]:
         warn("no-interval", f"The subjects who estimate the model do not inform {', '.join(lost)}.")
     untreated, treated, *_ = whole.sample.arms
     own = replace(
@@ -41,7 +41,7 @@ def held_out(request: Request) -> Request:
         effects=estimate.effects,
         targets=estimate.targets,
         comparisons=list(estimate.comparisons or [Comparison(treated, untreated)]),
-        selected=chosen_terms(fitted),
+        selected=estimate.selected,
         stages=list(estimate.stages),
     )
     options = _within(options, own, fit)

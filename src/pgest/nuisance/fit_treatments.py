@@ -1,5 +1,6 @@
 """Fitting the model of any treatment, and checking that of several arms or of a dose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -29,6 +30,8 @@ from pgest.numerics.distributions import two_sided_p
 from pgest.numerics.identify import fit_glm, require_independent
 from pgest.numerics.linalg import independent_columns, weighted_gram
 from pgest.subjects import subject_sums
+
+AddedColumns = Callable[[Block], Floats]  # (N, c)
 
 WHERE = "the propensity model"
 LEAST_UNANIMOUS = 20  # rows at a step, for their agreement to be no chance
@@ -178,7 +181,7 @@ def _fit_dose(problem: Problem, regressors: Regressors) -> Dose:
         )
     _warn_of_fixed_groups(problem, regressors)
     if regressors.amounts.degree == 1 and problem.spec.estimand == "overlap":
-        return model
+        return replace(model, variance=left)
     where = "the model of the dose's variance"
     gamma = fit_glm(partial(evaluate, beta), names, where, PROPENSITY_REMEDY, shrink)
     model = replace(model, gamma=gamma)
@@ -248,14 +251,8 @@ def warn_of_missed_history(problem: Problem, model: SeveralArms | Dose) -> None:
     if regressors.span or model.ridge or not problem.summary.is_panel or regressors.free is None:
         return
     steps = sample.total(lambda block: [block.steps.min(), block.steps.max()])
-    span, q = (min(steps), max(steps)), int(regressors.free.sum())
-    gram = sample.total(partial(_history_gram, regressors, span))
-    net = np.vstack([-np.linalg.solve(gram[:q, :q], gram[:q, q:]), np.eye(len(gram) - q)])
-    is_new = np.diag(net.T @ gram @ net) > 1e-7 * np.diag(gram)[q:]
-    total, squares = sample.total(partial(_history_scores, model, span, net))
-    z = np.abs(total / np.sqrt(np.where(is_new, squares, np.inf))).max(axis=0)
-    p_values = two_sided_p(z) * total.size
-    if p_values.min() < SIZE:
+    history = partial(history_matrix, regressors.amounts, (min(steps), max(steps)))
+    if (p_values := added_column_p_values(sample, model, history)).min() < SIZE:
         names = history_names(regressors.amounts, sample.arms)
         missed = [name for name, p in zip(names, p_values, strict=True) if p < SIZE]
         warn(
@@ -265,19 +262,34 @@ def warn_of_missed_history(problem: Problem, model: SeveralArms | Dose) -> None:
         )
 
 
-def _with_history(regressors: Regressors, span: tuple[int, int], block: Block) -> Floats:
-    return np.hstack([regressors.matrix(block), history_matrix(regressors.amounts, span, block)])
+def added_column_p_values(sample: Sample, model: TreatmentModel, columns: AddedColumns) -> Floats:
+    """(c,): score tests, by subject, of each of the `columns` in a fitted model of treatment.
+
+    They are adjusted by Bonferroni, over the columns and the amounts.
+    """
+    gram, (q, *_) = sample.total(partial(_joined_gram, model, columns))
+    net = np.vstack([-np.linalg.solve(gram[:q, :q], gram[:q, q:]), np.eye(len(gram) - q)])
+    is_new = np.diag(net.T @ gram @ net) > 1e-7 * np.diag(gram)[q:]
+    total, squares = sample.total(partial(_added_scores, model, columns, len(sample.arms) - 1, net))
+    z = np.abs(total / np.sqrt(np.where(is_new, squares, np.inf))).max(axis=0)
+    return np.asarray(two_sided_p(z) * total.size)
 
 
-def _history_gram(regressors: Regressors, span: tuple[int, int], block: Block) -> Floats:
-    return weighted_gram(_with_history(regressors, span, block), regressors.weights(block))
+def _joined_gram(
+    model: TreatmentModel, columns: AddedColumns, block: Block
+) -> tuple[Floats, list[int]]:
+    """Of the model's own q columns and the added ones; and q."""
+    rows = model.rows(block, population=False)
+    assert rows.x is not None
+    return weighted_gram(np.hstack([rows.x, columns(block)]), rows.weights), [rows.x.shape[1]]
 
 
-def _history_scores(
-    model: SeveralArms | Dose, span: tuple[int, int], net: Floats, block: Block
+def _added_scores(
+    model: TreatmentModel, columns: AddedColumns, count: int, net: Floats, block: Block
 ) -> tuple[Floats, Floats]:
     rows = model.rows(block, population=False)
-    r = rows.surprise[:, : model.regressors.amounts.n_arms - 1] * rows.weights[:, None]
-    columns = _with_history(model.regressors, span, block) @ net
-    scores = subject_sums(r[:, :, None] * columns[:, None], block.starts)
+    assert rows.x is not None
+    r = rows.surprise[:, :count] * rows.weights[:, None]
+    added = np.hstack([rows.x, columns(block)]) @ net
+    scores = subject_sums(r[:, :, None] * added[:, None], block.starts)
     return scores.sum(axis=0), (scores**2).sum(axis=0)

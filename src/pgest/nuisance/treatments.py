@@ -47,6 +47,12 @@ class Amounts:
         amounts = indicators(block, self.n_arms)[:, 1:]
         return amounts * roles["recorded"][:, None] if "recorded" in roles else amounts
 
+    def times(self, b: Floats, amounts: Floats) -> Floats:
+        """(N, k), for modifiers (N, m) and D (N, G): each modifier's arms, and then any square."""
+        count = self.n_arms - 1
+        product = (b.T[:, None] * amounts.T[:count]).reshape(-1, len(amounts))
+        return (product if amounts.shape[1] == count else np.vstack([product, amounts.T[count:]])).T
+
     def powers(self, scaled: Floats) -> Floats:
         """D (N, G) for doses (N,) that are in units of the scale."""
         exponents = np.arange(1, self.degree + 1)
@@ -199,12 +205,18 @@ class Dose:
     beta: Floats
     gamma: Floats
     ridge: float = 0.0
+    variance: float = 1.0  # the mean squared error, where there is no `gamma`
+
+    def errors(self, block: Block) -> tuple[Floats, Floats]:
+        """(N,) each: the scaled dose less its mean, and its variance."""
+        x, scale = self.regressors.matrix(block), self.regressors.amounts.scale
+        variance = np.exp(x @ self.gamma) if len(self.gamma) else np.full(len(x), self.variance)
+        return block.panel.roles["dose"] / scale - x @ self.beta, variance
 
     def rows(self, block: Block, population: bool) -> TreatmentRows:
         amounts, x = self.regressors.amounts, self.regressors.matrix(block)
         weights, mean = self.regressors.weights(block), x @ self.beta
-        error = block.panel.roles["dose"] / amounts.scale - mean
-        variance = np.exp(x @ self.gamma) if len(self.gamma) else np.ones(len(mean))
+        error, variance = self.errors(block)
         surprise, ones = amounts(block) - amounts.powers(mean), np.ones(len(mean))
         slopes: list[Floats]
         if population:

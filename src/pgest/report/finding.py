@@ -84,7 +84,7 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
 
 
 def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
-    if len(fit.comparisons) > 1 or not fit.stages:
+    if not fit.stages or any(len(stage.comparisons) > 1 for stage in fit.stages):
         return []
     said = [f"{number(rows[s.averages[0]]['estimate'], 3)} at {s.name}" for s in fit.stages]
     what = f"log {fit.spec.ratio}s" if fit.spec.ratio else "effects"

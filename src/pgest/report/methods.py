@@ -56,7 +56,7 @@ def _terms(fit: FitRecord, design: str) -> str:
     return some(fit.data.designs[design]["terms"], NAMES_SAID) or "an intercept alone"
 
 
-def _nuisance(fit: FitRecord) -> list[str]:
+def _treatment_and_outcome(fit: FitRecord) -> list[str]:
     spec, said = fit.spec, ["The probability of treatment was taken as known"]
     if "propensity" in fit.data.designs:
         kind = "multinomial logistic" if len(fit.data.treatment.arms) > 2 else "logistic"
@@ -72,6 +72,11 @@ def _nuisance(fit: FitRecord) -> list[str]:
             said[0] += ", allowing for the last treatment and the visit"
     if fit.wording.has_outcome_model:
         said.append(f"The outcome model had {_terms(fit, 'covariates')}")
+    return said
+
+
+def _nuisance(fit: FitRecord) -> list[str]:
+    spec, said = fit.spec, list(fit.wording.stage_models) or _treatment_and_outcome(fit)
     if fit.data.n_censored:
         said.append(
             f"Dropout was weighted for by logistic regression on {_terms(fit, 'censoring')}"
@@ -115,9 +120,11 @@ def _selection(results: Results) -> list[str]:
     if not results.was_selected:
         return []
     assert isinstance(fit.spec, PenalizedSpec) and fit.criterion
+    by = CRITERIA.get(fit.criterion, f"{fit.spec.folds}-fold cross-validation over subjects")
+    if fit.wording.stage_models:
+        return [*fit.wording.selection, f"Each stage's λ was chosen by {by}"]
     designs = fit.data.designs
     candidates = len(designs["modifiers"]["terms"]) - len(designs["keep"]["terms"])
-    by = CRITERIA.get(fit.criterion, f"{fit.spec.folds}-fold cross-validation over subjects")
     tuning = f"λ was chosen among {count} values by {by}" if count > 1 else "λ was fixed"
     said = f"Modifiers were selected from {counted(candidates, 'candidate')} with the "
     return [f"{said}{penalty_name(fit.spec)} penalty; {tuning}", *fit.wording.selection]

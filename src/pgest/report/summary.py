@@ -117,9 +117,8 @@ def selection_line(fit: FitRecord) -> str:
     if not fit.lambda_:
         return f"Modifiers: {names}.{found}"
     among = counted(len(candidates), "modifier")
-    return (
-        f"Selected {len(fit.selected)} of {among}, at λ = {number(fit.lambda_, 3)}: {names}.{found}"
-    )
+    where = "at some stage" if fit.wording.stage_models else f"at λ = {number(fit.lambda_, 3)}"
+    return f"Selected {len(fit.selected)} of {among}, {where}: {names}.{found}"
 
 
 def reading_notes(fit: FitRecord) -> list[str]:

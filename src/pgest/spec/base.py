@@ -21,6 +21,7 @@ from pgest.spec.sections import (
     short_for,
 )
 
+OTHER_STAGES = ""  # in place of the name of a stage that has no keys of its own
 RATIOS = {"poisson": "rate ratio", "binomial": "odds ratio"}
 
 
@@ -38,6 +39,8 @@ class DataNeeds(NamedTuple):
     dose: bool = False  # the treatment is a number
     later_outcomes: bool = False  # so a row without a decision may still be of use
     names_steps: bool = False  # the results name each time
+    # Each time is a decision with its own terms. The outcome is final: with "every", a sum.
+    in_stages: bool = False
 
 
 class Spec(Section):
@@ -85,6 +88,14 @@ class Spec(Section):
         """The lists of terms in which the effect is modelled."""
         modifiers = self.covariates if self.modifiers is None else self.modifiers
         return {"modifiers": modifiers, "keep": self.keep}
+
+    def keys_by_stage(self) -> dict[str, list[str]]:
+        """Which of `term_lists` and `number_columns` each stage uses, by the spec's name for it."""
+        return {OTHER_STAGES: [*self.term_lists(), *self.number_columns()]}
+
+    def stored_lists(self) -> dict[str, tuple[str, ...]]:
+        """Those of `term_lists` that a stored spec spells out, in place of their defaults."""
+        return self.term_lists()
 
     def models_history(self) -> bool:
         """Whether pgest adds the last treatment and the visit to the propensity model."""

@@ -18,6 +18,7 @@ from pgest.spec.yaml_text import parse_yaml, read_yaml
 SPECS = {
     "snmm": "pgest.spec.snmm:SnmmSpec",
     "rule": "pgest.spec.rule:RuleSpec",
+    "regime": "pgest.spec.regime:RegimeSpec",
     "sparse-ipw": "pgest.spec.sparse_ipw:SparseIpwSpec",
     "msm": "pgest.spec.msm:MsmSpec",
     "initiation": "pgest.spec.initiation:InitiationSpec",

@@ -1,6 +1,6 @@
 """From the entries of a spec to lists of distinct terms."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 from pgest import limits
@@ -39,10 +39,16 @@ def expand_lists(
             terms.update(dict.fromkeys(read[text]))
             _check_count(len(terms), f"The list {key}")
         lists[key] = list(terms)
-    for smaller, larger in (("keep", "modifiers"), ("modifiers", "covariates")):
-        if smaller in lists and larger in lists:
+    for kinds in (("keep", "modifiers"), ("modifiers", "covariates")):
+        for smaller, larger in paired_lists(lists, *kinds):
             lists[larger] = list(dict.fromkeys(lists[larger] + lists[smaller]))
     return lists
+
+
+def paired_lists(names: Collection[str], first: str, second: str) -> list[tuple[str, str]]:
+    """The names of two kinds of list that belong together: the spec's own, and any stage's."""
+    pairs = ((name, second + name.removeprefix(first)) for name in names if name.startswith(first))
+    return [pair for pair in pairs if pair[1] in names]
 
 
 def _resolve(resolve: Callable[[str, str], str], key: str, name: str) -> str:

@@ -13,7 +13,7 @@ from pgest.arrays import Bools, Floats
 from pgest.errors import InputError, some
 from pgest.terms.bases import Basis, Categories
 from pgest.terms.design import CodedFactor, CodedTerm, Design, Variables
-from pgest.terms.expand import Term, term_name
+from pgest.terms.expand import Term, paired_lists, term_name
 from pgest.terms.factors import Factor
 from pgest.terms.learn_basis import learn_basis
 from pgest.terms.syntax import term_error
@@ -41,19 +41,21 @@ def learn_designs(
         variable = factor.variable
         return learn_basis(factor, levels.get(variable), values, names.get(variable, {}))
 
-    coded = {key: _code(key, terms, basis) for key, terms in lists.items() if key != "keep"}
-    if "keep" in lists:
-        coded["keep"] = {term: coded["modifiers"][term] for term in lists["keep"]}
-    for term, as_modifier in coded.get("modifiers", {}).items():
-        if as_modifier != coded["covariates"][term]:
-            raise term_error(
-                term_name(term),
-                "has its lower-order terms among the covariates but not among the modifiers",
-                f"Write {'*'.join(factor.name for factor in term)} in modifiers.",
-            )
+    kept = dict(paired_lists(lists, "keep", "modifiers"))
+    coded = {key: _code(key, terms, basis) for key, terms in lists.items() if key not in kept}
+    for keep, modifiers in kept.items():
+        coded[keep] = {term: coded[modifiers][term] for term in lists[keep]}
+    for modifiers, covariates in paired_lists(lists, "modifiers", "covariates"):
+        for term, as_modifier in coded[modifiers].items():
+            if as_modifier != coded[covariates][term]:
+                raise term_error(
+                    term_name(term),
+                    "has its lower-order terms among the covariates but not among the modifiers",
+                    f"Write {'*'.join(factor.name for factor in term)} in modifiers.",
+                )
     distinct = tuple(dict.fromkeys(term for terms in coded.values() for term in terms.values()))
     width = 1 + sum(len(term.columns) for term in distinct)
-    every = Design(distinct, *_moments(distinct, blocks(max(VALUES_AT_ONCE // width, 1))))
+    every = Design(distinct, *moments(distinct, blocks(max(VALUES_AT_ONCE // width, 1))))
     _check_columns(every)
     position = {term: i for i, term in enumerate(distinct)}
     return {key: every.subset([position[term] for term in coded[key].values()]) for key in lists}
@@ -90,7 +92,7 @@ def _code(
     return coded
 
 
-def _moments(
+def moments(
     terms: Sequence[CodedTerm], blocks: Iterable[Variables]
 ) -> tuple[Floats, Floats, Bools]:
     """Center, scale and constancy of the intercept and each column.

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Ints, Json
+from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import attempt, warn
 from pgest.data import Block, Problem
 from pgest.data.budget import Workload
 from pgest.engine import diagnostics
 from pgest.engine.blip import BlipRecipe, shrinkage
+from pgest.engine.formulas import rule_as_text
 from pgest.engine.population import Augmentation, Predictions, augmented, population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
@@ -20,7 +21,6 @@ from pgest.engine.wording import Wording, schedule_notes
 from pgest.errors import EstimationError
 from pgest.models.rule import exposure
 from pgest.models.rule.equation import RuleEquations, RuleRows, Smoothing
-from pgest.models.rule.passes import RuleData
 from pgest.models.rule.select import RuleSolution, select
 from pgest.models.rule.setup import Setup, rule_nuisance, treatment_model
 from pgest.models.rule.value import cross_fitted_value
@@ -29,16 +29,13 @@ from pgest.nuisance.schedule import Response
 from pgest.nuisance.two_arms import Nuisance
 from pgest.numerics.linalg import side_by_side
 from pgest.spec.rule import RuleSpec
-from pgest.terms.design import Design
 
 SOURCE = (
     "Bian Z, Moodie EEM, Shortreed SM, Lambert SD, Bhatnagar S. Variable selection for "
     "individualized treatment rules with discrete outcomes."
 )
 SCALES = {"gaussian": "differences", "poisson": "log rate ratios", "binomial": "log odds ratios"}
-FEWEST_DIGITS, EXACT_DIGITS = 4, 17
 FOLD_STACKS, SCIPY_BYTES = 3, 15_000_000
-ACCURACY = 1e-3  # of the largest blip, in the rule as it is printed
 
 
 class Rule(BlipRecipe[RuleSpec, RuleSolution]):
@@ -66,8 +63,7 @@ class Rule(BlipRecipe[RuleSpec, RuleSolution]):
         setup = solution.setup
         spec = setup.problem.spec
         estimate = super().estimate(solution)
-        design = solution.problem.designs["modifiers"]
-        formula = rule_as_text(design, setup.data, estimate.effects, spec.goal)
+        formula = rule_as_text(solution.problem.sample, estimate.effects, spec.goal)
         notes = [f"Rule, to {spec.goal} {spec.outcome}: {formula}."]
         notes.append(f"Terms are {SCALES[spec.family]}.")
         if spec.exposure:
@@ -210,40 +206,3 @@ def _predictions(
     if equations.per_exposure:
         return found
     return found._replace(weights=found.weights * rows.exposure)
-
-
-def rule_as_text(design: Design, data: RuleData, psi: Floats, goal: str) -> str:
-    """In the data's units, for ψ (k,). It gives the same decisions as `predict`."""
-    coefficients = design.to_raw() @ psi + 0.0
-    sign = 1 if goal == "maximize" else -1
-    if not coefficients[1:].any():
-        return "treat everyone" if sign * coefficients[0] > 0 else "treat no one"
-    digits = _digits_needed(design, data, sign * psi)
-    terms = "".join(
-        f" {'+' if slope > 0 else '-'} {abs(slope):.{digits}g}*{name}"
-        for slope, name in zip(coefficients[1:], design.columns[1:], strict=True)
-        if slope
-    )
-    return f"treat if {coefficients[0]:.{digits}g}{terms} {'>' if sign > 0 else '<'} 0"
-
-
-def _digits_needed(design: Design, data: RuleData, psi: Floats) -> int:
-    """The fewest at which rounding keeps every row's Bψ accurate, and on its own side of 0."""
-    coefficients = design.to_raw() @ psi
-    digits = range(FEWEST_DIGITS, EXACT_DIGITS)
-    rounding = (
-        np.array([[float(f"{c:.{d}g}") for c in coefficients] for d in digits]) - coefficients
-    )
-    changes = rounding * design.scale  # to ψ
-    changes[:, 0] += rounding @ design.center
-    largest, flips = data.rows.total(partial(_rounding_errors, psi, changes))
-    blip, *errors = np.max(largest, axis=0)
-    enough = (np.array(errors) <= ACCURACY * blip) & (flips == 0)
-    return digits[int(enough.argmax())] if enough.any() else EXACT_DIGITS
-
-
-def _rounding_errors(psi: Floats, changes: Floats, rows: RuleRows) -> tuple[list[Floats], Ints]:
-    """The largest size of Bψ and of each change to it; and the decisions that each one reverses."""
-    values = np.vstack([psi, changes]) @ rows.b.T
-    flips = ((values[0] + values[1:] > 0) != (values[0] > 0)).sum(axis=1)
-    return [np.abs(values).max(axis=1)], flips

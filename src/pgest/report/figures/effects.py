@@ -8,7 +8,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.engine.record import FitRecord
-from pgest.engine.targets import Target
+from pgest.engine.targets import Comparison, Target
 from pgest.inference.regions import Region
 from pgest.inference.sandwich import VARIANCES
 from pgest.report.curves import Curve, curves
@@ -96,19 +96,18 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     method = results.leading_method
     fit = results.model_of(method)
     region = region_of(results, method)
-    compared = fit.comparisons
+    compared, every = {"": fit.comparisons}, list(curves(fit))
     caption = "The other modifiers are near their medians, or at their commonest levels."
     if fit.stages:
-        unit = np.eye(len(fit.data.designs["modifiers"]["columns"]))
-        sizes = [
-            np.count_nonzero(s.comparisons[0].weights(unit, len(fit.effects)) @ fit.effects)
-            for s in fit.stages
+        compared = {stage.name: list(stage.comparisons) for stage in fit.stages}
+        every = [
+            curve._replace(title=", ".join(filter(None, [stage.name, curve.title])))
+            for stage in fit.stages
+            for curve in every
+            if any(_moves(fit, one, curve) for one in stage.comparisons)
         ]
-        stage = fit.stages[int(np.argmax(sizes))]
-        compared = list(stage.comparisons)
-        caption = f"The effect at {stage.name}, which has the most modifiers. {caption}"
     if fit.data.treatment.dose:
-        where = ", at a dose of 0" if compared[0].square is not None else ""
+        where = ", at a dose of 0" if fit.comparisons[0].square is not None else ""
         caption = f"The slope in {fit.data.treatment.column}{where}. {caption}"
     if fit.wording.after:
         caption = f"The effect after {fit.wording.after}. {caption}"
@@ -119,12 +118,32 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
         caption += " This is the model that its first part of the subjects chose."
 
     def draw(axes: Any, curve: Curve) -> None:
-        for j, one in enumerate(compared):
+        own = next(
+            own
+            for name, own in compared.items()
+            if f"{curve.title},".startswith(f"{name}," * bool(name))
+        )
+        for j, one in enumerate(own):
             weights = one.weights(curve.rows, len(fit.effects))
-            draw_curve(axes, curve, band(region, weights, fit), j, len(compared))
+            draw_curve(axes, curve, band(region, weights, fit), j, len(own))
+        if _arms_differ(fit):
+            axes.legend(axes.lines[: len(own)], _arm_names(own), fontsize=7)
 
     title = "The effect against each modifier"
-    yield from curve_pages(fit, list(curves(fit)), draw, "effect", title, caption)
+    yield from curve_pages(fit, every, draw, "effect", title, caption)
+
+
+def _moves(fit: FitRecord, comparison: Comparison, curve: Curve) -> bool:
+    effects = comparison.weights(curve.rows, len(fit.effects)) @ fit.effects
+    return bool(np.ptp(effects) > 1e-9 * np.abs(effects).max())
+
+
+def _arm_names(compared: Sequence[Comparison]) -> list[str]:
+    return [f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}" for one in compared]
+
+
+def _arms_differ(fit: FitRecord) -> bool:
+    return len({tuple(_arm_names(stage.comparisons)) for stage in fit.stages}) > 1
 
 
 def curve_pages(
@@ -151,8 +170,8 @@ def curve_pages(
         for axes in panels[len(page) :]:
             axes.remove()
         figure.supylabel(label(effect_axis(fit), 32 * down), fontsize=9, ha="left", ma="center")
-        if len(compared) > 1:
-            names = [f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}" for one in compared]
+        if len(compared) > 1 and not _arms_differ(fit):
+            names = _arm_names(compared)
             figure.legend(panels[0].lines[: len(names)], names, loc="outside upper center", ncols=3)
         own = f"{name}-{first // PANELS + 1}" if first else name
         yield finish(figure, own, f"{title}, continued" if first else title, caption)

@@ -1,6 +1,7 @@
 """The coefficients and the criterion along the grid of λ."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +18,10 @@ def lambda_path(results: Results) -> Iterator[Picture]:
     terms = [target for target in fit.targets if target.kind == "term"]
     values = np.array(results.tables["path-coefficients"]["estimate"], dtype=float)
     values = values.reshape(len(lambdas), len(terms))
+    stages = np.array(path.get("stage_number", np.zeros(len(lambdas))))
+    on &= stages == stages[0]
+    moves = np.ptp(values[on], axis=0) != 0 if stages[0] else [True] * len(terms)
+    terms, values = list(compress(terms, moves)), values[:, moves]
     lines = [(t, values[:, j] * step_of(fit, t)) for j, t in enumerate(terms) if t.modifier]
     chosen = int(np.abs(lambdas - fit.lambda_).argmin())
     lines.sort(key=lambda line: (not line[0].selected, -abs(line[1][chosen])))
@@ -47,4 +52,6 @@ def lambda_path(results: Results) -> Iterator[Picture]:
         "were not selected. Below, the criterion, with gaps where a fit did not converge. The "
         f"dashed line is the chosen λ, {fit.lambda_:.3g}."
     )
+    if stages[0]:
+        caption += f" This is the path of {fit.stages[int(stages[0]) - 1].name}."
     yield finish(figure, "path", "The path and the criterion", caption)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pgest.arrays import Floats
 from pgest.report.curves import Curve
 from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label
 from pgest.report.figures.effects import band, draw_curve, effect_axis, region_of
@@ -11,6 +12,7 @@ from pgest.report.layout import percent
 from pgest.results.contents import Results
 
 MOST_TICKS, DOSES = 12, 60
+AXES = {"lag": "Lag, in time steps", "time": "Time of the treatment", "stage": "Stage"}
 
 
 def by_stage(results: Results) -> Iterator[Picture]:
@@ -19,26 +21,29 @@ def by_stage(results: Results) -> Iterator[Picture]:
     if not fit.stages:
         return
     region = region_of(results, method)
-    weights, count = {target.name: target.weights for target in fit.targets}, len(fit.comparisons)
-    figure = canvas(3.2)
+    weights = {target.name: target.weights for target in fit.targets}
+    series: dict[tuple[str, str], dict[int, Floats]] = {}  # a regime's stages may differ in arms
+    for at, stage in enumerate(fit.stages):
+        for one, average in zip(stage.comparisons, stage.averages, strict=True):
+            series.setdefault((one.arm, one.against), {})[at] = weights[average]
+    figure, count = canvas(3.2), len(series)
     axes = figure.subplots()
-    for j, one in enumerate(fit.comparisons):
-        effect, lower, upper = band(
-            region, np.array([weights[s.averages[j]] for s in fit.stages]), fit
-        )
-        x = np.arange(len(effect)) + 0.3 * ((j + 0.5) / count - 0.5)
-        name = f" {label(one.arm, 20, 1)} vs {label(one.against, 20, 1)}"
+    for j, ((arm, against), own) in enumerate(series.items()):
+        effect, lower, upper = band(region, np.array(list(own.values())), fit)
+        x = np.array(list(own)) + 0.3 * ((j + 0.5) / count - 0.5)
+        name = f" {label(arm, 20, 1)} vs {label(against, 20, 1)}"
         axes.plot(x, effect, "o-", color=colour(j), linewidth=0.8, label=name)
         axes.vlines(x, lower, upper, color=colour(j))
     kind, every = fit.stages[0].name.partition(" ")[0], -(-len(fit.stages) // MOST_TICKS)
     names = [label(stage.name.partition(" ")[2], 12, 1) for stage in fit.stages[::every]]
     axes.set_xticks(range(0, len(fit.stages), every), names)
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
-    axes.set_xlabel("Lag, in time steps" if kind == "lag" else "Time of the treatment")
+    axes.set_xlabel(AXES[kind])
     axes.set_ylabel(label(effect_axis(fit), 32))
     if count > 1:
         figure.legend(loc="outside upper center", ncols=3)
-    caption = "The average effect of one visit's treatment, with the reference after it."
+    after = "each later stage's rule" if fit.spec.needs.in_stages else "the reference"
+    caption = f"The average effect of one visit's treatment, with {after} after it."
     if method:
         caption += f" Bars are {percent(results.inference[method]['level'])} intervals by {method}."
     yield finish(figure, kind, f"The effect by {kind}", caption)
@@ -49,7 +54,7 @@ def dose_response(results: Results) -> Iterator[Picture]:
     fit = results.model_of(method)
     if not (dose := fit.data.treatment.dose):
         return
-    region = region_of(results, method)
+    region, dose = region_of(results, method), (fit.stages and fit.stages[0].dose) or dose
     doses, k, one = (
         np.linspace(dose["low"], dose["high"], DOSES),
         len(fit.effects),

@@ -47,9 +47,12 @@ def overlap(results: Results) -> Iterator[Picture]:
 
 def balance(results: Results) -> Iterator[Picture]:
     tables = [found["balance"] for found in _by_arm(results.fit).values()]
-    if not tables or not (names := tables[0]["term"]):
+    if not (names := list(dict.fromkeys(name for table in tables for name in table["term"]))):
         return
-    both = np.abs(np.array([[t["before"], t["after"]] for t in tables], dtype=float)).max(axis=0)
+    both = np.zeros((2, len(names)))
+    for table in tables:
+        at, own = [names.index(name) for name in table["term"]], [table["before"], table["after"]]
+        both[:, at] = np.maximum(both[:, at], np.abs(np.array(own, dtype=float)))
     order = np.argsort(-both.max(axis=0), kind="stable")[:MOST_TERMS]
     labels = [label(names[j]) for j in order]
     figure = canvas(1.1 + len(order) * (0.36 if any("\n" in text for text in labels) else 0.2))
@@ -63,7 +66,7 @@ def balance(results: Results) -> Iterator[Picture]:
     figure.legend(loc="outside upper center", ncols=2)
     caption = f"Differences under {IMBALANCE}, the dashed line, are usually taken to be small."
     if len(tables) > 1:
-        caption += " Each is the largest of any arm against the rest."
+        caption += " Each is the largest over the comparisons in the figure of overlap."
     if len(names) > len(order):
         caption += f" These are the worst {len(order)} of {len(names)}."
     yield finish(figure, "balance", "Covariate balance", caption)

@@ -46,7 +46,7 @@ class Effects:
                 for j, arm in enumerate(arms)
             ]
             averages = [
-                self._named(f"{AVERAGE_EFFECT} ", one.arm, name).strip() for one in comparisons
+                self.named(f"{AVERAGE_EFFECT} ", one.arm, name).strip() for one in comparisons
             ]
             stages.append(
                 Stage(name, comparisons, averages, step if self.stack.kind == "time" else None)
@@ -68,7 +68,7 @@ class Effects:
             own = (t for t in self._terms(SUSTAINED, steady) if t.selected)
             derived += [replace(t, kind="derived", modifier=None) for t in own]
             average = np.sum([self._average(0, one) for one in summed], axis=0)
-            name = self._named(f"{AVERAGE_EFFECT} ", summed[0].arm, SUSTAINED)
+            name = self.named(f"{AVERAGE_EFFECT} ", summed[0].arm, SUSTAINED)
             averages.append(Target(name, average, "summary"))
         every = [*terms, *derived, *averages]
         return every + as_ratios(every, self.problem.spec.ratio)
@@ -141,7 +141,7 @@ class Effects:
     def _without(self, comparison: Comparison, columns: Bools) -> Comparison:
         return replace(comparison, at=np.where(columns, -1, np.array(comparison.at)).tolist())
 
-    def _named(self, start: str, arm: str, stage: str) -> str:
+    def named(self, start: str, arm: str, stage: str) -> str:
         is_plain = stage == "lag 0" or (self.stack.kind == "pooled" and stage != SUSTAINED)
         parts = [arm] * (self.amounts.n_arms > 2) + [stage] * (not is_plain)
         return f"{start}[{', '.join(parts)}]" if parts else start
@@ -155,11 +155,11 @@ class Effects:
         design, k, treatment = self.design, self.stack.n_effects, self.problem.spec.treatment.column
         weights = np.sum([one.weights(design.to_raw(), k) for one in summed], axis=0)
         selected = np.any([self._selected(one) for one in summed], axis=0)
-        main = self._named(treatment, summed[0].arm, stage)
+        main = self.named(treatment, summed[0].arm, stage)
         terms = [Target(main, weights[0])]
         if self.amounts.degree == 2:
             square = np.sum([one.square_weights(k) for one in summed], axis=0)
-            terms.append(Target(self._named(f"{treatment}^2", "", stage), square))
+            terms.append(Target(self.named(f"{treatment}^2", "", stage), square))
         for j in np.flatnonzero(weights.any(axis=1))[1:].tolist():
             name, group = f"{main}:{design.columns[j]}", design.terms[design.term_of_column[j]]
             terms.append(Target(name, weights[j], selected=bool(selected[j]), modifier=group))

@@ -81,10 +81,7 @@ class NestedRows:
         self.r = self.times_modifiers(self.treatment.surprise)
 
     def times_modifiers(self, amounts: Floats) -> Floats:
-        """(N, k): each modifier's arms together, and then any square."""
-        count = self.equations.models.amounts.n_arms - 1
-        product = (self.b.T[:, None] * amounts.T[:count]).reshape(-1, len(amounts))
-        return (product if amounts.shape[1] == count else np.vstack([product, amounts.T[count:]])).T
+        return self.equations.models.amounts.times(self.b, amounts)
 
     def pairs(self) -> list["Pairs"]:
         blips = self.equations.stack.blips(self.g, self.block)
@@ -106,6 +103,7 @@ class Pairs:
         outcome = block.outcome[self.later]
         self.used = self.is_whole & np.isfinite(outcome) & (rows.treatment.weights > 0)
         self.weights = rows.treatment.weights * self.used
+        self.weights *= block.panel.roles.get("dropout weights", 1.0)
         if rows.dropout.censoring:
             self.weights *= np.exp(-rows.over_pair(np.log(rows.dropout.staying), self.later))
         self.y, self.exposure = np.where(self.used, outcome, 0), np.ones(len(outcome))
