@@ -28,6 +28,7 @@ from studies.robustness.estimands import (
     TreatedRate,
 )
 from studies.robustness.nested import nested_effects
+from studies.robustness.regimes import regimes
 
 LAST_TREATMENT = "lag(a, fill=0)"
 STICKY = {"stickiness": 2.0, "treatment_intercept": -1.0, "feedback": 0.5}
@@ -268,5 +269,6 @@ CELLS = [
     *weights_and_units(),
     *wrong_models(),
     *omitted_modifier(),
+    *regimes(),
     *nested_effects(),
 ]

@@ -11,6 +11,7 @@ SOURCE = ROOT / "src" / "pgest"
 FOLDERS = {name: name.replace("-", "_") for name in SPECS}
 # The keys of fit.json that only one model writes, by which shared code could tell it.
 OWN_KEYS = {"duration", "time_unit", "hazard", "cause", "rule", "value", "dispersion", "alpha"}
+BUILT_ON = {"regime": "snmm"}  # each of its stages is a fit of that model
 
 
 def owner(path):
@@ -26,7 +27,7 @@ def texts(node):
 
 def leaks(source, own=None):
     """Tests of a model's name or keys, tables by its name, and imports of its code."""
-    others = set(SPECS) - {own}
+    others = set(SPECS) - {own, BUILT_ON.get(own)}
     found = []
     for node in ast.walk(ast.parse(source)):
         text = ast.unparse(node) if isinstance(node, ast.expr | ast.alias) else ""

@@ -109,7 +109,27 @@ class PenalizedLikelihood:
             thresholds = self.derivative(self.groups.size(beta), each)
             if (np.abs(thresholds - used) <= 100 * slack).all():
                 return beta, used
+            beta = self._limit(lam, matrix, target, beta)
+            thresholds = self.derivative(self.groups.size(beta), each)
         return None
+
+    def _limit(self, lam: float, matrix: Floats, target: Floats, beta: Floats) -> Floats:
+        """Where reweighting leads, by one Newton step, if no coefficient leaves its piece of q."""
+        size, each = self.groups.size(beta), lam * self.factors
+        slopes, bends = self.derivative(size, each), bend(self.derivative, size, each)
+        on = np.flatnonzero((size > 0) | (each == 0))
+        curved = (matrix + self.groups.hessian(beta, slopes, bends))[np.ix_(on, on)]
+        excess = target - matrix @ beta - slopes * beta / np.where(size > 0, size, 1)
+        try:
+            np.linalg.cholesky(curved)  # else that point is one that reweighting leaves
+        except np.linalg.LinAlgError:
+            return beta
+        new = beta.copy()
+        new[on] += np.linalg.solve(curved, excess[on])
+        moved = self.groups.size(new)
+        gaps = self.derivative(moved, each) - slopes - bends * (moved - size)
+        stays = (self.groups.mean(new * beta) > 0) & (np.abs(gaps) <= 1e-6 * each)
+        return new if (stays | (size == 0) | (each == 0)).all() else beta
 
     def _objective(self, at: Curvature, beta: Floats, thresholds: Floats) -> float:
         ridge = self.ridge * (self.factors > 0) @ beta**2 / 2

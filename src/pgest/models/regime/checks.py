@@ -61,11 +61,9 @@ def require_every_arm_open(stage: NestedSolution) -> None:
     closed = sample.total(partial(_with_closed_arm, model))
     if stage.problem.spec.propensity.penalty == "none" and closed > MANY * sample.n_subjects:
         raise EstimationError(
-            f"{closed:,} of {sample.n_subjects:,} subjects could not have had every arm, and a "
-            "rule chooses among all of them.",
-            "If groups have their own options, code the treatment as the first or second of a "
-            "subject's options, and keep the group as a modifier. If some had no choice, mark the "
-            "others in a column, as availability.",
+            f"The arms cannot all be compared in {closed:,} of {sample.n_subjects:,} subjects, who "
+            "could not have had every one, and a rule chooses among all of them.",
+            "Merge rare arms, or use fewer covariates.",
         )
 
 

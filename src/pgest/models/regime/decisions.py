@@ -25,6 +25,10 @@ from pgest.terms.learn import moments
 CHOSEN = "chosen"  # the name of the modifiers that other subjects chose for a stage
 ROWS_AT_ONCE = 5_000
 NOT_OPEN = " If that stage is open to only some subjects, mark them in a column, as availability."
+OWN_OPTIONS = (
+    " If groups have their own options, code the treatment as the first or second of a subject's "
+    "options, and keep the group as a modifier."
+)
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ class Decision:
                 yield
         except (EstimationError, InputError) as error:
             remedy = error.remedy + NOT_OPEN * ("separation" in error.cause)
+            remedy += (NOT_OPEN + OWN_OPTIONS) * ("arms cannot all be compared" in error.cause)
             raise type(error)(f"At {self.label}: {error.cause}", remedy) from None
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pgest.errors import InputError, suggest
-from pgest.simulation.designs import bian, jaman, lok, ninomiya, panels
+from pgest.simulation.designs import bian, jaman, lok, ninomiya, panels, regime
 from pgest.simulation.designs.base import Design
 
 DESIGNS: dict[str, Design[Any]] = {
@@ -13,6 +13,7 @@ DESIGNS: dict[str, Design[Any]] = {
     "dropout": Design(panels.Dropout, panels.dropout),
     "micro-randomized": Design(panels.MicroRandomized, panels.micro_randomized),
     "bian": bian.DESIGN,
+    "stages": regime.DESIGN,
     "lok": lok.DESIGN,
     "time-varying": Design(panels.TimeVarying, panels.time_varying),
     "initiation": Design(panels.Initiation, panels.initiation),
