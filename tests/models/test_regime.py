@@ -220,11 +220,23 @@ def test_layouts_of_one_study_agree(study, layout):
         follow_up = data.loc[data.time == 2, ["id", "y"]].assign(time=3)
         data = pd.concat([data.assign(y=np.nan), follow_up])
     elif layout == "a sum":
-        data, spec = data.assign(y=final / 2 + 3 - 2 * data.time), spec | {"outcome_at": "sum"}
+        data, spec = (
+            data.assign(y=data.y.fillna(2) - 2 * (data.time - 1)),
+            spec | {"outcome_at": "sum"},
+        )
     else:
         days = data.id + data.time * (30 + data.id % 7)
         data = data.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D"))
     assert part(fit(spec, data)).to_dict() == pytest.approx(part(plain).to_dict())
+
+
+def test_an_earlier_part_of_a_sum_adds_no_noise_to_a_later_stage(study):
+    data, spec, plain = study
+    summed = fit(spec, data.assign(y=data.y.fillna(100 * (data.id % 2))), outcome_at="sum")
+    assert part(summed).filter(like="stage 2").to_dict() == pytest.approx(
+        part(plain).filter(like="stage 2").to_dict()
+    )
+    assert value(summed).value["usual care"] == pytest.approx(data.y.mean() + 50)
 
 
 def test_a_subject_who_finishes_early_informs_only_the_first_stage():

@@ -24,6 +24,7 @@ SELECTING |= {"modifiers": ["ns(x, df=2)", "z", "once"]}
 MODELS = {
     "snmm": SELECTING | {"time": "day", "correlation": "ar1"},
     "rule": SELECTING | {"family": "poisson", "outcome": "count", "exposure": "at_risk"},
+    "regime": SELECTING | {"time": "day", "outcome_at": "last"},
     "sparse-ipw": SELECTING,
     "msm": {"time": "day", "truncate": 0.1, "stabilize": False},
     "initiation": {"time": "day", "degree": 1, "duration": 500},

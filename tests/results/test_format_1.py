@@ -9,10 +9,9 @@ import pytest
 
 import pgest
 from kit import DATA, command, fit, part
-from pgest.spec.load import SPECS
 
 
-@pytest.mark.parametrize("model", SPECS)
+@pytest.mark.parametrize("model", ["snmm", "rule", "sparse-ipw", "msm", "initiation"])
 def test_it_loads_infers_predicts_and_reports(tmp_path, capfd, model):
     folder = shutil.copytree(DATA / "format-1" / model, tmp_path / model) / "results"
     loaded, stored = pgest.load(folder, jobs=1), pd.read_csv(folder / "inference-sandwich.csv")

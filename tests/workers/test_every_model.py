@@ -15,6 +15,7 @@ COMMON = PANEL | {"covariates": ["x1", "x2", "site"], "inference": {"methods": [
 KEYS = {
     "snmm": {"lambda": {"n": 5}, "criterion": "cv", "correlation": "unstructured"},
     "rule": {"lambda": {"n": 4}, "family": "binomial", "outcome": "event"},
+    "regime": {"lambda": {"n": 4}, "outcome_at": "sum", "folds": 2},
     "sparse-ipw": {"lambda": {"n": 4}},
     "msm": {"modifiers": ["site"], "truncate": 0.05},
     "initiation": {"modifiers": ["site"], "degree": 1},

@@ -26,6 +26,7 @@ class Panel:
     final      0.0 or 1.0; only where the outcome counts on a subject's last row alone
     recorded   0.0 on a censored row whose treatment is not known, and is a copy of the last one
     time       the time itself; only for irregular visits, where durations are needed
+    earlier outcomes  only where a regime's outcome is a sum: that of the rows before
     dropout weights  only at one stage of a regime, whose dropout is modelled over all of them
     and one for each key of `Spec.number_columns()`.
     """

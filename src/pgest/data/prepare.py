@@ -216,6 +216,8 @@ def _roles(plan: Plan, read: Read) -> Store:
 def _with_histories(plan: Plan, read: Read, roles: Store, mask: Mask) -> list[Json]:
     """Settle the steps, and which rows hold a decision. Gives any names of the steps."""
     if isinstance(mask, StageMask):
+        if plan.spec.needs.outcome_rows == "every":
+            roles["earlier outcomes"] = mask.earlier_outcomes()
         roles["outcome"] = mask.outcome
         return mask.stages
     spec, order = plan.spec, read.order

@@ -39,6 +39,11 @@ class StageMask(Mask):
         self.outcome[ends] = final
         self._whole = self.keep.copy()
 
+    def earlier_outcomes(self) -> Floats:
+        """(N,): the part of a summed outcome that came before each row's treatment."""
+        values = np.nan_to_num(self._read.columns.arrays[self._plan.roles["outcome"]][:])
+        return running_sums(values, self._starts) - values
+
     def complete(self, factor: Factor, values: Values) -> Values:
         unusable = is_missing(values) if isinstance(values, Labels) else ~np.isfinite(values)
         if unusable.all() or not unusable.any():

@@ -164,8 +164,9 @@ class StageRows:
     ) -> None:
         self.model = model = whole.stages[index]
         panel = model.decision.view(block.panel)
+        self.earlier_outcomes = panel.roles.get("earlier outcomes", 0.0)
         roles = {
-            "outcome": outcome,
+            "outcome": outcome - self.earlier_outcomes,
             "weights": block.weights[block.starts[:-1]],
             "dropout weights": whole.dropout.weights(model.decision.view.step, block),
         }

@@ -150,7 +150,9 @@ def _score_sums(
     for equations, theta in models:
         score, reach = outcome, np.ones(len(last))
         for j, stage in reversed(list(enumerate(equations.rows(block, theta)))):
-            residual = score - _prediction(stage, theta[equations.places[j]])
+            residual = (
+                score - stage.earlier_outcomes - _prediction(stage, theta[equations.places[j]])
+            )
             alpha = _representer(stage, stage.chosen)
             if not scores:
                 doubts = alpha**2 * doubts + _instability(stage, rules[j], residual)

@@ -65,6 +65,9 @@ class StageView:
         else:
             roles["treatment"] = 1.0 * (roles["dose"] >= self.least_high)
         roles |= {name: values[panel.subjects] for name, values in self.roles.items()}
+        if "earlier outcomes" in panel.roles:  # no treatment can change those, so they are noise
+            roles["earlier outcomes"] = panel.roles["earlier outcomes"][rows]
+            roles["outcome"] = roles["outcome"] - roles["earlier outcomes"]
         variables = {name: values[rows] for name, values in panel.variables.items()}
         variables |= {one.name: _given(one, panel) for one in self.history}
         variables |= {name: values[panel.subjects] for name, values in self.variables.items()}
