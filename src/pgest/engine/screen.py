@@ -116,7 +116,7 @@ def _without_events(problem: Problem, informative: Informative) -> dict[str, str
     sample, design = problem.sample, problem.designs["modifiers"]
     found: dict[str, str] = {}
     kinds = {"gaussian": [], "poisson": ["no events"], "binomial": ["no events", "only events"]}
-    for kind in kinds[problem.spec.family] if design.terms else ():
+    for kind in kinds[problem.spec.row_family] if design.terms else ():
         others = partial(_fares_otherwise, informative, kind, problem.spec.needs.trials)
         support = Holders.of(sample, "modifiers", others)
         lacking = (support.columns[:-1] == 0).any(axis=0)

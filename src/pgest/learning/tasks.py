@@ -18,7 +18,7 @@ from pgest.nuisance.two_arms import treated_when_available, uncensored
 def outcome_task(problem: Problem, response: Response | None = None) -> Task:
     """By default, of the row's own outcome."""
     own = partial(_own_outcome, problem.spec.needs.trials)
-    return Task("outcome", "covariates", response or own, problem.spec.family)
+    return Task("outcome", "covariates", response or own, problem.spec.row_family)
 
 
 def rates(trials: int, block: Block) -> tuple[Floats, Floats]:

@@ -38,6 +38,7 @@ class DataNeeds(NamedTuple):
     dose: bool = False  # the treatment is a number
     later_outcomes: bool = False  # so a row without a decision may still be of use
     names_steps: bool = False  # the results name each time
+    ends_at_event: bool = False  # rows are consecutive intervals, up to the one with an event
 
 
 class Spec(Section):
@@ -100,6 +101,11 @@ class Spec(Section):
     def ratio(self) -> str:
         """What an effect is the log of, if of anything."""
         return RATIOS.get(self.family, "")
+
+    @property
+    def row_family(self) -> str:
+        """The GLM family of one row's outcome."""
+        return self.family
 
     @property
     def discovers(self) -> bool:
