@@ -35,7 +35,7 @@ class System:
     effect_block: bool = False
     ridge: Floats | None = None  # (k, k), nE: the penalty's part of the `projected` bread
     known: tuple[Floats, Floats] | None = None  # the score and Jacobian, if the fit has them
-    derived: Floats | None = None  # (d, k), the derivative of further effects that follow the k
+    derived: Floats | None = None  # (d, k) or (d, p), the derivative of effects that follow the k
     sampling: Floats | None = None  # (d, d), their covariance from the subjects averaged over
     narrow: Callable[[Bools], Equations] | None = None  # the equations in fewer parameters
     residual_dof: float = np.inf  # what a small arm has left after its own outcome model
@@ -108,7 +108,9 @@ class System:
     def for_effects(self, rows: Floats) -> Floats:
         """From rows (p, c) for θ to rows for the effects, the `derived` ones included."""
         own = rows[: self.n_effects]
-        return own if self.derived is None else np.vstack([own, self.derived @ own])
+        if self.derived is None:
+            return own
+        return np.vstack([own, self.derived @ rows[: self.derived.shape[1]]])
 
     def bread(self, rows: Bools) -> Floats:
         """Those `rows` (p,) of `inverse_jacobian`. For a few of many, it saves most work."""

@@ -24,6 +24,9 @@ class NuisanceTerms(NamedTuple):
     scores: Floats  # (n, q), U₂
     jacobian: Callable[[], Floats]  # (q, q), −Σ ∂U₂/∂β; it is costly, and needed only once
     cross: Floats  # (p, q), Σ ∂U₁/∂β
+    # How many of the last are of working models, which need not be right. Projecting on such
+    # scores would understate a variance, so only `stacked` uses them.
+    working: int = 0
 
     @classmethod
     def join(cls, parts: Sequence["NuisanceTerms"], n: int, p: int) -> "NuisanceTerms":
@@ -95,13 +98,14 @@ class NuisanceSums:
 
     jacobian: Floats  # (q, q)
     gram: Floats  # (q, q), Σ U₂U₂′
+    working: int = 0  # as in `NuisanceTerms`
 
     @classmethod
     def of(cls, terms: NuisanceTerms) -> "NuisanceSums":
-        return cls(terms.jacobian(), terms.scores.T @ terms.scores)
+        return cls(terms.jacobian(), terms.scores.T @ terms.scores, terms.working)
 
     def __add__(self, other: "NuisanceSums") -> "NuisanceSums":
-        return NuisanceSums(self.jacobian + other.jacobian, self.gram + other.gram)
+        return NuisanceSums(self.jacobian + other.jacobian, self.gram + other.gram, self.working)
 
     @cached_property
     def inverse_jacobian(self) -> Floats:
@@ -147,7 +151,9 @@ class ScoreSums(NamedTuple):
             return np.zeros_like(self.cross)
         if variance == "projected":
             what = "The covariance of the nuisance models' scores"
-            return -self.joint @ inverse(self.nuisance.gram, what, "Use variance: stacked.")
+            q = len(self.nuisance.gram) - self.nuisance.working
+            precision = inverse(self.nuisance.gram[:q, :q], what, "Use variance: stacked.")
+            return np.pad(-self.joint[:, :q] @ precision, ((0, 0), (0, self.nuisance.working)))
         return self.cross @ self.nuisance.inverse_jacobian
 
     def covariance(self, variance: str) -> Floats:
