@@ -26,11 +26,12 @@ class Target:
     A `term` is a coefficient, and `modifier` names its group unless it is a main effect. A
     `derived` target, such as a ratio or a user's contrast, is an extra row of the inference table.
     A `summary` is shown and stored beside that table. Only an effect is `tested` against 0.
+    A point of a `curve` is stored with its interval, and is in no table.
     """
 
     name: str
     weights: Floats
-    kind: Literal["term", "derived", "summary"] = "term"
+    kind: Literal["term", "derived", "summary", "curve"] = "term"
     scale: Literal["identity", "exp", "expit"] = "identity"
     selected: bool = True
     modifier: str | None = None

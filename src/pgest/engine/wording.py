@@ -15,6 +15,16 @@ LOK = (
 )
 
 
+class RiskCurves(NamedTuple):
+    """By each strategy's label: its `risks` at the `times`, and its targets' names, by time."""
+
+    times: Sequence[float]
+    risks: dict[str, Sequence[float]]
+    targets: dict[str, dict[float, str]]
+    axis: str
+    caption: str
+
+
 class Wording(NamedTuple):
     """A model's own words, which the report and `predict` set into their sentences."""
 
@@ -30,6 +40,7 @@ class Wording(NamedTuple):
     selection: Sequence[str] = ()  # more of the methods paragraph, after that on selection
     findings: Sequence[str] = ()  # more of the finding
     qualifier: str = ""  # a sentence on which effect the finding's average is
+    risk_curves: RiskCurves | None = None
 
 
 def penalty_name(spec: Spec) -> str:

@@ -65,6 +65,8 @@ def _document(method: str, request: Request) -> Json:
     rows = _rows(answer.region, every, options.adjust)
     dropped_too = answer.covers_dropped_terms and options.terms == "all"
     shown = [pair for pair in zip(every, rows, strict=True) if pair[0].selected or dropped_too]
+    curves = [row for target, row in shown if target.kind == "curve"]
+    shown = [(target, row) for target, row in shown if target.kind != "curve"]
     joint = None
     if method not in WITHOUT_JOINT_TEST:
         joint = joint_test(request.system, options)
@@ -88,10 +90,11 @@ def _document(method: str, request: Request) -> Json:
         "covers_search": not is_searched if request.fit.spec.discovers else None,
         "terms": terms,
         "summaries": summaries,
+        **({"curves": curves} if curves else {}),
         "effective_subjects": subjects,
         "joint_test": joint,
         "variances": {
-            name: _rows(region, [target for target in every if target.selected], "none")
+            name: _rows(region, [target for target, _ in shown if target.selected], "none")
             for name, region in answer.others.items()
         },
         "contrasts": options.contrasts,
