@@ -10,7 +10,7 @@ import yaml
 
 from pgest.arrays import Json
 from pgest.report import export, summary
-from pgest.report.figures import effects, learned, path, stages, weights
+from pgest.report.figures import effects, learned, path, risks, stages, weights
 from pgest.report.figures.canvas import Picture, styled
 from pgest.report.figures.study import study_figures
 from pgest.report.finding import finding
@@ -29,6 +29,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
     with styled():
         estimates = [*effects.forest(results), *effects.against_modifiers(results)]
         estimates += [
+            *risks.risk_curves(results),
             *stages.by_stage(results),
             *stages.dose_response(results),
             *learned.shapes(fit),
