@@ -6,7 +6,7 @@ import numpy as np
 
 from pgest.arrays import Bools, Floats
 from pgest.caveats import warn
-from pgest.data import dropout
+from pgest.data import dropout, events
 from pgest.data.carry import carrying_advice
 from pgest.data.column import read_columns
 from pgest.data.files import Source
@@ -46,6 +46,8 @@ class Mask:
 
     def check_roles(self) -> None:
         spec, starts = self._plan.spec, self._read.order.starts
+        if spec.needs.ends_at_event:
+            self._drop(events.idle_rows(self._plan, self._read, self._source), events.AFTER_EVENT)
         if spec.censoring:
             missing = is_missing(self._role("outcome"))
             self._drop(
@@ -266,7 +268,7 @@ class Mask:
             return
         most: Floats | float = np.inf
         meaning = "a count: a whole number, 0 or more"
-        if spec.family == "binomial":
+        if spec.row_family == "binomial":
             most = self._numbers("trials") if "trials" in self._plan.roles else spec.needs.trials
             meaning = "0 or 1" if np.all(most == 1) else "a whole number from 0 to the trials"
         remedy = f"With family: {spec.family}, the outcome must be {meaning}."

@@ -6,6 +6,7 @@ from typing import Any
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.files.source import ROW
 from pgest.data.files.wide import WideSource
+from pgest.data.intervals import as_intervals
 from pgest.errors import InputError
 from pgest.spec.base import Spec
 from pgest.spec.sections import DataFile, Time
@@ -28,6 +29,8 @@ def open_data(spec: Spec, data: Data, first_release: bool = False) -> tuple[Spec
         source = data if isinstance(data, Source) else frame_source(data, file)
         source.first_release, file = first_release, file.model_copy(update={"path": ""})
     spec = spec.model_copy(update={"data": None if file == DataFile() else file})
+    if spec.time and spec.time.stop:
+        spec, source = as_intervals(spec, source)
     if file.wide:
         name = next(name for name in ("time", "visit", "(visit)") if name not in source.columns)
         time = spec.time or Time(column=name)

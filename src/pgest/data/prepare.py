@@ -174,6 +174,8 @@ def _measured_rows(plan: Plan, read: Read) -> Bools | None:
     needs = spec.needs
     if not (needs.whole_histories or needs.later_outcomes) or needs.outcome_first or spec.censoring:
         return None
+    if needs.ends_at_event:
+        return None
     outcome = read.columns[name]
     assert isinstance(outcome, np.ndarray)
     if plan.first_release or name in plan.term_columns or not np.isnan(outcome).any():

@@ -1,21 +1,31 @@
 """A row's weight: one over the probability of the subject's treatments so far, and of staying."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from pgest.arrays import Floats, Json
+from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
 from pgest.nuisance.fit import fit_nuisance
 from pgest.nuisance.history import extra_matrix
-from pgest.nuisance.logistic import Logistic, slope_ridge
+from pgest.nuisance.logistic import Logistic, logistic_terms, slope_ridge
 from pgest.nuisance.schedule import DOSE, Response
 from pgest.nuisance.two_arms import Nuisance, treated_when_available
 from pgest.numerics.distributions import tail_index
-from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
+from pgest.numerics.glm import (
+    FAMILIES,
+    Curvature,
+    GlmRows,
+    NoMaximumError,
+    curvature_at,
+    expit,
+    maximize,
+)
 from pgest.numerics.linalg import independent_columns
+from pgest.numerics.sandwich import NuisanceTerms
 from pgest.subjects import previous, running_sums, to_rows, treated_before
 from pgest.terms.rounding import DOWN, NEAREST, UP, roughly
 
@@ -38,8 +48,10 @@ class Weighting:
     """`stops` says whether anyone's treatment ever stops. If not, it is certain once begun.
 
     `numerator` is a logistic model of treatment in the treatment before, the visit, and the first
-    row of the design `given`. Its fit adds nothing to the variance. The weights do not balance what
-    it is given, so the effect must be modelled in those terms. `bounds` truncate.
+    row of the design `given`. The weights do not balance what it is given, so the effect must be
+    modelled in those terms. `staying` is a like numerator for the censoring weights. The fits of
+    the two add nothing to the variance if the marginal model is right, and are counted in it only
+    with `stacks_numerators`. `bounds` truncate.
     """
 
     nuisance: Nuisance
@@ -47,17 +59,27 @@ class Weighting:
     numerator: Floats | None = None
     bounds: tuple[float, float] | None = None
     given: str | None = None
+    staying: Floats | None = None
+    stacks_numerators: bool = False
 
     @classmethod
-    def fit(cls, problem: Problem, stabilize: bool, truncate: float) -> "Weighting":
-        """`truncate` is the share of the weights, at each end, to draw in to the rest."""
+    def fit(
+        cls, problem: Problem, stabilize: bool, truncate: float, fully: bool = False
+    ) -> "Weighting":
+        """`truncate` is the share of the weights, at each end, to draw in to the rest.
+
+        Weights that are stabilised `fully` have both numerators, given all the baseline terms.
+        """
         sample = problem.sample
         stops = ever_stops(sample)
         nuisance = fit_nuisance(problem, at_risk(stops), everyone=True)
         given = "modifiers" if problem.summary.is_panel else None
-        fitted = cls(nuisance, stops, given="baseline" if problem.first_release else given)
+        fitted = cls(nuisance, stops, given="baseline" if problem.first_release or fully else given)
         if stabilize:
-            fitted = replace(fitted, numerator=_fit_numerator(sample, fitted))
+            numerator = _fit_numerator(sample, fitted.treatment_rows)
+            fitted = replace(fitted, numerator=numerator, stacks_numerators=fully)
+        if stabilize and fully and nuisance.censoring:
+            fitted = replace(fitted, staying=_fit_numerator(sample, fitted.staying_rows))
         if truncate:
             weights = fitted.gather(sample)
             low, high = _bounds(weights, truncate)
@@ -77,7 +99,13 @@ class Weighting:
         nuisance = Nuisance.from_json(problem.spec, stored["nuisance"], at_risk(stored["stops"]))
         numerator = stored["numerator"] and np.array(stored["numerator"])
         found = cls(
-            nuisance, stored["stops"], numerator, stored["bounds"], stored.get("given", "baseline")
+            nuisance,
+            stored["stops"],
+            numerator,
+            stored["bounds"],
+            stored.get("given", "baseline"),
+            np.array(stored["staying"]) if stored.get("staying") else None,
+            stored.get("stacks_numerators", False),
         )
         if truncate and not found.bounds:
             return replace(found, bounds=_bounds(found.gather(problem.sample), truncate))
@@ -87,12 +115,33 @@ class Weighting:
         """Without the bounds, each of which can be one subject's own weight."""
         return vars(self) | {"nuisance": self.nuisance.to_json(), "bounds": None}
 
-    def numerator_design(self, block: Block) -> Floats:
-        """(N, q), the intercept first."""
+    def treatment_rows(self, block: Block) -> GlmRows:
+        """The data of `numerator`."""
+        before = [previous(block.treatment, block.starts)] if self.stops else []
+        x = self._numerator_design(block, before, self.nuisance.propensity)
+        weights = block.weights * WeightRows(self, block).decided
+        return GlmRows(FAMILIES["binomial"], x, block.treatment, weights)
+
+    def staying_rows(self, block: Block) -> GlmRows:
+        """The data of `staying`. Where dropouts' rows hold no treatment, it has the one before.
+
+        It keeps the rows that the censoring model predicts perfectly, since the covariates choose
+        those, and a numerator must not depend on them.
+        """
+        model, treatment = self.nuisance.censoring, block.treatment
+        assert model
+        if "recorded" in block.panel.roles:
+            treatment = previous(treatment, block.starts)
+        x = self._numerator_design(block, [treatment], model)
+        return GlmRows(FAMILIES["binomial"], x, *model.response(block))
+
+    def _numerator_design(
+        self, block: Block, treatments: list[Floats], model: Logistic | float | None
+    ) -> Floats:
+        """(N, q), the intercept first. `model` is the denominator."""
         parts = [baseline(block, self.given) if self.given else np.ones((len(block.steps), 1))]
-        if self.stops:
-            parts.append(previous(block.treatment, block.starts)[:, None])
-        if isinstance(model := self.nuisance.propensity, Logistic):
+        parts += [treatment[:, None] for treatment in treatments]
+        if isinstance(model, Logistic):
             # The marginal model's trend is in the visit, and so allows for no other clock.
             own = [e for e in model.extras if not e.design and e.clock in (None, "visit", DOSE)]
             parts.append(extra_matrix(own, block))
@@ -130,11 +179,30 @@ class WeightRows:
     @cached_property
     def received(self) -> Floats:
         """(N,): the probability of the row's own treatment."""
-        return self._chance(self.nuisance.probability)
+        return _chance(self.block.treatment, self.nuisance.probability, self.decided)
 
     def untruncated(self) -> Floats:
         """(N,): 1 where a weight moves with the nuisance models, and 0 where it is at a bound."""
         return np.asarray(self.weights == self._untruncated, dtype=float)
+
+    def terms(self, x: Floats, residual: Floats) -> NuisanceTerms:
+        """The nuisance part of the equations Σ x·residual, whose rows carry these weights.
+
+        Shapes (N, p) and (N,). A numerator's β moves the log weight by Σ (y − p)·x so far. A
+        coefficient of exactly 0 is that of a repeated column, and was not fitted.
+        """
+        starts, moving = self.block.starts, residual * self.untruncated()
+        cross = (x.T * moving) @ self.slopes() if self.nuisance.propensity else None
+        parts = [self.nuisance.terms(x, moving, cross)]
+        if not self.weighting.stacks_numerators:
+            return parts[0]
+        for rows, beta in self._numerators:
+            free, p = rows.x[:, beta != 0], expit(rows.x @ beta)
+            slopes = running_sums(free * ((rows.y - p) * (rows.weights > 0))[:, None], starts)
+            cross = (x.T * moving) @ slopes
+            parts.append(logistic_terms(free, rows.y, rows.weights, p, starts, cross))
+        joined = NuisanceTerms.join(parts, len(starts) - 1, x.shape[1])
+        return joined._replace(working=sum(part.scores.shape[1] for part in parts[1:]))
 
     def slopes(self) -> Floats:
         """(N, q): the derivative of the log weight in the propensity's β, −Σ (A − π)·x so far."""
@@ -145,17 +213,23 @@ class WeightRows:
 
     @cached_property
     def _untruncated(self) -> Floats:
-        block, numerator = self.block, self.weighting.numerator
-        logs = -np.log(self.received)
-        if numerator is not None:
-            x = self.weighting.numerator_design(block)
-            logs += np.log(self._chance(expit(x @ numerator)))
+        block, logs = self.block, -np.log(self.received)
+        for rows, beta in self._numerators:
+            logs += np.log(_chance(rows.y, expit(rows.x @ beta), rows.weights > 0))
         counts = self.nuisance.censoring_weights * block.panel.roles.get("final", 1.0)
         return np.exp(running_sums(logs, block.starts)) * counts
 
-    def _chance(self, probability: Floats) -> Floats:
-        own = np.where(self.block.treatment > 0, probability, 1 - probability)
-        return np.where(self.decided, own, 1)
+    @cached_property
+    def _numerators(self) -> list[tuple[GlmRows, Floats]]:
+        """The data and the β of each that there is."""
+        own = self.weighting
+        both = ((own.treatment_rows, own.numerator), (own.staying_rows, own.staying))
+        return [(rows(self.block), beta) for rows, beta in both if beta is not None]
+
+
+def _chance(y: Floats, probability: Floats, modelled: Bools) -> Floats:
+    """(N,): the probability of each row's own response, and 1 where that is not `modelled`."""
+    return np.where(modelled, np.where(y > 0, probability, 1 - probability), 1)
 
 
 def at_risk(stops: bool) -> Response:
@@ -181,15 +255,15 @@ def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:
     return [weights[weights > 0]]
 
 
-def _fit_numerator(sample: Sample, weighting: Weighting) -> Floats:
+def _fit_numerator(sample: Sample, rows: Callable[[Block], GlmRows]) -> Floats:
     """A column that repeats others, as the last treatment may, gets a coefficient of 0."""
-    at_zero = sample.total(partial(_numerator_curvature, weighting, None))
+    at_zero = sample.total(partial(_numerator_curvature, rows, None))
     free, beta = independent_columns(at_zero.information), np.zeros(len(at_zero.score))
 
     def evaluate(own: Floats) -> Curvature:
         whole = np.zeros(len(free))
         whole[free] = own
-        value, score, information = sample.total(partial(_numerator_curvature, weighting, whole))
+        value, score, information = sample.total(partial(_numerator_curvature, rows, whole))
         return Curvature(value, score[free], information[np.ix_(free, free)])
 
     try:
@@ -199,11 +273,9 @@ def _fit_numerator(sample: Sample, weighting: Weighting) -> Floats:
     return beta
 
 
-def _numerator_curvature(weighting: Weighting, beta: Floats | None, block: Block) -> Curvature:
+def _numerator_curvature(
+    rows: Callable[[Block], GlmRows], beta: Floats | None, block: Block
+) -> Curvature:
     """At β, or at 0."""
-    x, weights = (
-        weighting.numerator_design(block),
-        block.weights * WeightRows(weighting, block).decided,
-    )
-    beta = np.zeros(x.shape[1]) if beta is None else beta
-    return curvature(FAMILIES["binomial"], x, block.treatment, weights, beta)
+    own = rows(block)
+    return curvature_at(np.zeros(own.x.shape[1]) if beta is None else beta, own)

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Json
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data import Block, Sample
 from pgest.data.sample import CHUNK_ROWS
 from pgest.nuisance.history import Extra, extra_matrix
@@ -130,17 +130,24 @@ class LogisticRows:
         return expit(self.x @ self.model.beta)
 
     def terms(self, cross: Floats) -> NuisanceTerms:
-        """The scores Σ w(y − p)x − ridge·β by subject, with `cross` (p, q), Σ ∂U₁/∂β."""
-        y, weights = self.response
-        p, shrink = self.probability, slope_ridge(self.model.ridge, len(self.model.beta))
-        scores = subject_sums(self.x * (weights * (y - p))[:, None], self.block.starts)
-        if self.model.ridge:
-            scores -= shrink * self.model.beta
+        """As `logistic_terms`, with ridge·β taken from each subject's score."""
+        plain = logistic_terms(self.x, *self.response, self.probability, self.block.starts, cross)
+        if not self.model.ridge:
+            return plain
+        shrink = slope_ridge(self.model.ridge, len(self.model.beta))
+        return NuisanceTerms(
+            plain.scores - shrink * self.model.beta,
+            lambda: plain.jacobian() + np.diag(len(plain.scores) * shrink),
+            cross,
+        )
 
-        def information() -> Floats:
-            return weighted_gram(self.x, weights * p * (1 - p)) + np.diag(len(scores) * shrink)
 
-        return NuisanceTerms(scores, information, cross)
+def logistic_terms(
+    x: Floats, y: Floats, weights: Floats, p: Floats, starts: Ints, cross: Floats
+) -> NuisanceTerms:
+    """The scores Σ w(y − p)x by subject, for x (N, q), with `cross`, Σ ∂U₁/∂β, in q columns."""
+    scores = subject_sums(x * (weights * (y - p))[:, None], starts)
+    return NuisanceTerms(scores, lambda: weighted_gram(x, weights * p * (1 - p)), cross)
 
 
 def fit_logistic(

@@ -61,10 +61,35 @@ class DataFile(Section):
 
 
 class Time(Section):
-    column: str
+    """Rows that span intervals have `stop` in place of `column`, and begin at `start`, or at 0."""
+
+    column: str = ""
+    start: str | None = None
+    stop: str | None = None
     step: Literal["auto", "visit", "day", "week", "month", "year"] | Positive = "auto"
     format: str | None = None
     order: Terms = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _stop_is_the_time(cls, keys: Any) -> Any:
+        has_stop = isinstance(keys, dict) and keys.get("stop") is not None
+        return {"column": keys["stop"]} | keys if has_stop else keys
+
+    @model_validator(mode="after")
+    def _column_or_span(self) -> Self:
+        if self.start and not self.stop:
+            raise ValueError("start is given without stop; give both, and no column")
+        if not self.column:
+            raise ValueError("the key 'column' is missing; name the column of times")
+        if self.stop and self.column != self.stop:
+            raise ValueError("column and stop name different columns; give only one of them")
+        is_named_step = isinstance(self.step, str) and self.step != "auto"
+        if self.stop and (self.order or self.format or is_named_step):
+            raise ValueError(
+                "start and stop are numbers; remove order and format, and give step as a number"
+            )
+        return self
 
     @model_validator(mode="after")
     def _order_is_one(self) -> Self:

@@ -1,8 +1,9 @@
 """What the marginal model assumes, put to the data: its weights, its trends and its form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pgest.data import Block, Problem, Sample
 from pgest.engine import diagnostics
 from pgest.engine.score_test import added_terms_p
 from pgest.errors import EstimationError, some
-from pgest.models.msm.equation import FORMS, MsmEquations, Trend
+from pgest.models.msm.equation import FORMS, MsmEquations, Rival, Trend, treatment_summary
 from pgest.nuisance.checks import check_nuisance
 from pgest.nuisance.cumulative import Weighting, WeightRows, at_risk, baseline
 from pgest.nuisance.schedule import CLOCKS, last_treatment
@@ -85,13 +86,20 @@ def _fits(sample: Sample, equations: MsmEquations, solve: Callable[[MsmEquations
 
 def _form_p_value(sample: Sample, equations: MsmEquations, theta: Floats) -> float | None:
     """None if the data cannot tell the forms apart."""
-    rivals = np.array([form for form in FORMS if form != equations.form])
+    rivals = [partial(treatment_summary, form) for form in FORMS if form != equations.form]
+    return rivals_p_value(sample, equations, theta, rivals)
+
+
+def rivals_p_value(
+    sample: Sample, equations: MsmEquations, theta: Floats, rivals: Sequence[Rival]
+) -> float | None:
+    """The score test of further columns. None if the model's own determine them all."""
     wider = replace(equations, rivals=tuple(rivals))
     at = np.append(theta, np.zeros(len(rivals)))
     information = sample.total(partial(wider.curvature, at)).information
     if not (new := independent_columns(information)[len(theta) :]).any():
         return None
-    wider = replace(equations, rivals=tuple(rivals[new]))
+    wider = replace(equations, rivals=tuple(compress(rivals, new)))
     added = np.arange(len(theta) + new.sum()) >= len(theta)
     return added_terms_p(sample, wider, theta, added, equations.family == "gaussian")
 

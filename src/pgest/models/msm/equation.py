@@ -15,11 +15,13 @@ from pgest.engine.population import Predictions
 from pgest.nuisance.cumulative import Weighting, WeightRows, baseline
 from pgest.nuisance.schedule import on_clock
 from pgest.numerics.glm import FAMILIES, Curvature, Family, curvature
-from pgest.numerics.sandwich import NuisanceTerms, RowEquations
+from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import positions, running_sums, subject_sums, to_rows
 
 MOST_CATEGORIES = 12
 OWN_DEGREE = 2
+
+Rival = Callable[[Block], Floats]
 
 
 def weighted_score(x: Floats, w: Floats, y: Floats, theta: Floats, family: Family) -> Floats:
@@ -41,6 +43,11 @@ FORMS: dict[str, Callable[[Block], Floats]] = {
     "square": lambda block: _cumulative(block) ** 2,
 }
 """The summaries c (N,) of the treatments so far. The last serves only to check the others."""
+
+
+def treatment_summary(form: str, block: Block) -> Floats:
+    """c (N,). Unlike an entry of FORMS, it can be sent to a worker."""
+    return FORMS[form](block)
 
 
 def visit_numbers(block: Block, by_time: bool) -> Ints:
@@ -90,18 +97,24 @@ class Trend:
 
     def columns(self, block: Block) -> Floats:
         """(N, len(names))."""
-        visit = visit_numbers(block, self.by_time)[:, None]
+        modifiers = baseline(block, "modifiers") if self.own else None
+        return self.at(visit_numbers(block, self.by_time), block.steps, modifiers)
+
+    def at(self, visits: Ints, steps: Ints, modifiers: Floats | None) -> Floats:
+        """The columns at any visits and time steps, (N,) each. `own` needs the modifiers (N, k)."""
+        visit = visits[:, None]
         share = visit / max(self.visits[-1], 1)
         if self.degree is None:
             parts = [1.0 * (visit == self.visits[1:])]
         else:
             parts = [share ** np.arange(1, self.degree + 1)]
         if self.periods:
-            position = 2 * (block.steps - self.periods[0]) / np.ptp(self.periods) - 1
+            position = 2 * (steps - self.periods[0]) / np.ptp(self.periods) - 1
             parts.append(np.polynomial.chebyshev.chebvander(position, self._period_degree)[:, 1:])
         if self.own:
-            modifiers = baseline(block, "modifiers")[:, 1:]
-            parts += [v[:, None] * share ** np.arange(1, OWN_DEGREE + 1) for v in modifiers.T]
+            assert modifiers is not None
+            powers = share ** np.arange(1, OWN_DEGREE + 1)
+            parts += [v[:, None] * powers for v in modifiers.T[1:]]
         return np.delete(np.hstack(parts), list(self.spare), axis=1)
 
     def counts(self, block: Block) -> Floats:
@@ -118,19 +131,19 @@ class Trend:
 
 @dataclass(frozen=True)
 class MsmEquations:
-    """`form` is c. The `rivals` are more of the FORMS, as last columns, to test the model."""
+    """`form` is c. Each of the `rivals` gives one more last column (N,), to test the model."""
 
     weighting: Weighting
     family: str
     trend: Trend
     form: str = "cumulative"
-    rivals: tuple[str, ...] = ()
+    rivals: tuple[Rival, ...] = ()
 
     def design(self, block: Block, dose: Floats | None = None) -> Floats:
         """x (N, p), at the subjects' own treatment so far or at `dose` (N,)."""
         dose = FORMS[self.form](block) if dose is None else dose
         blip = baseline(block, "modifiers") * dose[:, None]
-        rivals = [FORMS[name](block)[:, None] for name in self.rivals]
+        rivals = [rival(block)[:, None] for rival in self.rivals]
         return np.hstack([blip, baseline(block, "baseline"), self.trend.columns(block), *rivals])
 
     def predictions(self, block: Block, theta: Floats) -> Predictions:
@@ -155,17 +168,11 @@ class MsmEquations:
         x, weights = self.design(block), rows.weights * self.trend.counts(block)
         mean = family.mean(x @ theta)
         residual = weighted_score(x, weights, np.nan_to_num(block.outcome), theta, family)
-
-        def terms() -> NuisanceTerms:
-            moving = residual * rows.untruncated()
-            cross = (x.T * moving) @ rows.slopes() if rows.nuisance.propensity else None
-            return rows.nuisance.terms(x, moving, cross)
-
         return RowEquations(
             block.starts,
             x,
             residual,
             lambda: x * (weights * family.variance(mean))[:, None],
-            terms,
+            lambda: rows.terms(x, residual),
             lambda: weights * np.sqrt(family.variance(mean)),
         )

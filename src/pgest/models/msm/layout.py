@@ -16,6 +16,7 @@ from pgest.spec.msm import MsmSpec
 from pgest.subjects import count_subjects, positions, running_sums
 
 LEAST_EVENTS = 5
+LEAST_REPEATS = 30
 UNEQUAL = 0.1  # of the subjects, whose final outcome is not at the usual visit
 LONG_WAIT = 1.5  # times the usual one
 ON_SCHEDULE = 0.8  # of the waits, within a quarter of a multiple of the usual one; chance gives 0.5
@@ -32,6 +33,7 @@ class Outcomes:
     ends       by the visit of a subject's last row, the outcomes there: (3,), their number and
                how many are 0 and 1
     early      how many are 1 on a row that is not a subject's last
+    falls      how many are 0 after a 1 of the same subject
 
     `modifiers` (k,) is their mean over first rows, and `skipping` the subjects who miss a visit.
     """
@@ -42,6 +44,7 @@ class Outcomes:
     is_binary: bool
     ends: dict[int, Floats]
     early: int
+    falls: int
     modifiers: Floats
     skipping: int
 
@@ -52,7 +55,7 @@ class Outcomes:
         if problem.summary.is_panel:
             # A long panel may have no untreated history, which a model in the dose does not need.
             events = events + ~events.any(axis=1, keepdims=True)
-        family, empty = problem.spec.family, []
+        family, empty = problem.spec.row_family, []
         for visit, (count, total) in sorted(found["visits"].items()):
             if (family != "gaussian" and not total) or (family == "binomial" and total == count):
                 empty.append(visit)
@@ -63,6 +66,7 @@ class Outcomes:
             not found["not_binary"],
             found["ends"],
             found["early"],
+            found["falls"],
             modifiers / modifiers[0],
             _count_skipping(problem, found["skipping"]),
         )
@@ -73,6 +77,11 @@ class Outcomes:
         with_event = [counts[2] for counts in self.ends.values() if counts[2]]
         several = len(with_event) > 1 and sum(with_event) >= LEAST_EVENTS
         return self.is_binary and not self.early and several
+
+    @property
+    def stay_after_event(self) -> bool:
+        """Whether the outcome, once 1, is 1 on all the later rows, too often for chance."""
+        return self.is_binary and self.early >= LEAST_REPEATS and not self.falls
 
 
 def _survey(by_time: bool, block: Block) -> dict[str, Any]:
@@ -85,6 +94,7 @@ def _survey(by_time: bool, block: Block) -> dict[str, Any]:
     ends = np.column_stack([np.bincount(position, kind, len(steps)) for kind in kinds])
     visits, position = np.unique(visit_numbers(block, by_time)[counts], return_inverse=True)
     by_visit = np.column_stack([np.bincount(position), np.bincount(position, y)])
+    ones_so_far = running_sums(1.0 * (block.outcome == 1), block.starts)
     skips = np.diff(block.steps, prepend=0) > 1
     skips[first] = False
     return {
@@ -93,6 +103,7 @@ def _survey(by_time: bool, block: Block) -> dict[str, Any]:
         "not_binary": int(np.isin(y, (0, 1), invert=True).sum()),
         "ends": dict(zip(steps.tolist(), ends, strict=True)),
         "early": int((y == 1).sum() - ends[:, 2].sum()),
+        "falls": int(((y == 0) & (ones_so_far[counts] > 0)).sum()),
         "modifiers": block.weights[first] @ block.matrix("modifiers")[first],
         "skipping": count_subjects(skips, block.starts),
     }
@@ -127,7 +138,7 @@ def _count_waiting(longest: float, block: Block) -> int:
 def judge_layout(problem: Problem[MsmSpec], rows: Outcomes) -> None:
     """Warn, or refuse, where the rows answer another question than the model asks."""
     spec = problem.spec
-    if not problem.summary.is_panel or not problem.is_fresh:
+    if not problem.summary.is_panel or not problem.is_fresh or spec.is_survival:
         return
     if rows.skipping and spec.effect_of != "current":
         warn(
@@ -137,13 +148,30 @@ def judge_layout(problem: Problem[MsmSpec], rows: Outcomes) -> None:
         )
     if problem.summary.final_outcome:
         _judge_final_outcome(spec, rows)
-    elif rows.end_at_event and spec.effect_of == "cumulative":
+    else:
+        _warn_of_survival_data(spec, rows)
+
+
+def _warn_of_survival_data(spec: MsmSpec, rows: Outcomes) -> None:
+    """A log-linear model of the current treatment does give the hazard ratio."""
+    remedy = (
+        "For the hazard ratio of being on treatment, and for risks over time, set family: survival "
+        "and effect_of: current."
+    )
+    if rows.end_at_event and (spec.family == "binomial" or spec.effect_of == "cumulative"):
+        what = "an odds ratio within one visit, and no ratio of risks over follow-up"
+        if spec.effect_of == "cumulative":
+            what = "the effect of each treated visit so far, and not that of being on treatment"
         warn(
             "survival-data",
             "Each subject's follow-up ends at the event, so these are survival data, and the model "
-            f"is one of the hazard. '{spec.treatment.column}' is the effect of each treated visit "
-            "so far, which is not the hazard ratio of being on treatment. For that, set effect_of: "
-            "current, with family: poisson or binomial.",
+            f"is one of the hazard. '{spec.treatment.column}' gives {what}. {remedy}",
+        )
+    elif rows.stay_after_event:
+        warn(
+            "survival-data",
+            f"Once '{spec.outcome}' is 1 it stays 1, so these look like survival data, and the "
+            f"model counts an event again on each later row. Remove those rows. {remedy}",
         )
 
 
@@ -159,8 +187,9 @@ def _judge_final_outcome(spec: MsmSpec, rows: Outcomes) -> None:
                 f"'{spec.outcome}' has one value for each subject, and the length of follow-up "
                 "depends on it, so it looks like a flag on follow-up that ends at the event. As a "
                 "final outcome it would credit treatment with the time that subjects survive.",
-                "Code it as 1 on the row of the event and 0 on the others, and set effect_of: "
-                "current. If it really is measured after follow-up, set outcome_at: last.",
+                "Code it as 1 on the row of the event and 0 on the others, and set family: "
+                "survival and effect_of: current. If it really is measured after follow-up, set "
+                "outcome_at: last.",
             )
     if table[:, 0].max() < (1 - UNEQUAL) * total:
         warn(

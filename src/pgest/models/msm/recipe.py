@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
-from pgest.data import Block, Problem, Sample
+from pgest.data import Block, Problem
 from pgest.data.holders import every_row
-from pgest.engine.population import LINKS, population_effects
+from pgest.engine.population import population_effects
 from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_events, without_thin_modifiers
@@ -36,28 +35,22 @@ from pgest.learning.tasks import outcome_task, two_arm_tasks
 from pgest.models.msm import checks
 from pgest.models.msm.equation import MsmEquations, Trend
 from pgest.models.msm.layout import Outcomes, judge_layout
+from pgest.models.msm.means import Derived, arm_means
 from pgest.nuisance.cumulative import Weighting, at_risk, ever_stops
 from pgest.nuisance.pooling import fit_with_pooling
 from pgest.nuisance.schedule import Response
 from pgest.numerics.glm import Curvature
 from pgest.numerics.identify import fit_glm, require_rows
-from pgest.numerics.scaled import ScaledColumns
 from pgest.spec.msm import MsmSpec
 
 WHERE = "the marginal structural model"
 REMEDY = "Remove or merge terms in baseline and modifiers, or set time_trend: linear."
-SCALES: dict[str, Any] = {"gaussian": "identity", "poisson": "exp", "binomial": "expit"}
-
-
-class Derived(NamedTuple):
-    """A quantity on the scale of its interval, and its derivatives in θ (p,) and the means (2,)."""
-
-    name: str
-    value: float
-    gradient: Floats
-    by_mean: Floats
-    scale: Literal["identity", "exp", "expit"]
-    tested: bool
+KINDS = {
+    "gaussian": "Linear",
+    "poisson": "Log-linear",
+    "binomial": "Logistic",
+    "survival": "Pooled logistic",
+}
 
 
 @dataclass(frozen=True)
@@ -87,12 +80,14 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         if outcomes.is_binary or spec.family == "poisson":
             require_events(problem, outcomes.events)
         decided = partial(_is_decided, at_risk(ever_stops(sample)))
-        fit_weights = partial(Weighting.fit, stabilize=spec.stabilize, truncate=spec.truncate)
+        fit_weights = partial(
+            Weighting.fit, stabilize=spec.stabilize, truncate=spec.truncate, fully=spec.is_survival
+        )
         problem, weighting = fit_with_pooling(problem, decided, fit_weights)
         trend = Trend.of(
             spec.time_trend, outcomes.visits, not problem.first_release, outcomes.empty
         )
-        equations = MsmEquations(weighting, spec.family, trend, spec.effect_of)
+        equations = MsmEquations(weighting, spec.row_family, trend, spec.effect_of)
         equations = checks.with_periods(problem, equations)
         theta = _solve(problem, equations)
         if (wider := checks.with_own_trends(problem, equations, theta)) is not equations:
@@ -101,7 +96,7 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         system = replace(system, most_subjects=weighting.most_subjects(problem.sample))
         derived: list[Derived] = []
         if not problem.summary.is_panel:
-            derived, sampling = _arm_means(problem.sample, equations, theta, outcomes.is_binary)
+            derived, sampling = arm_means(problem.sample, equations, theta, outcomes.is_binary)
             gradients = np.array([row.gradient for row in derived])
             system = replace(system, derived=gradients, sampling=sampling)
         return MsmSolution(problem, weighting, system, None, equations, outcomes, derived)
@@ -143,18 +138,21 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
     ) -> System:
         spec = problem.spec
         weighting = Weighting.from_json(problem, state["nuisance"], spec.truncate)
-        equations = MsmEquations(weighting, spec.family, Trend(**state["trend"]), spec.effect_of)
+        equations = MsmEquations(
+            weighting, spec.row_family, Trend(**state["trend"]), spec.effect_of
+        )
         return _system(problem, equations, theta)
 
     def title(self, spec: MsmSpec) -> str:
-        link = {"gaussian": "Linear", "poisson": "Log-linear", "binomial": "Logistic"}[spec.family]
+        link = KINDS[spec.family]
         kind = "stabilised inverse" if spec.stabilize else "inverse"
         return f"{link} marginal structural model, by {kind} probability weights"
 
     def wording(self, spec: MsmSpec, fit: FitRecord) -> Wording:
         kind = "stabilised inverse" if spec.stabilize else "inverse"
         forms = {"current": " of the current treatment", "ever": " of having ever been treated"}
-        model = f"{spec.family} marginal structural model{forms.get(spec.effect_of, '')}"
+        family = "pooled logistic" if spec.is_survival else spec.family
+        model = f"{family} marginal structural model{forms.get(spec.effect_of, '')}"
         method = f"We fitted a {model} with {kind} probability of treatment weights"
         if spec.truncate:
             method += f", truncated at the outer {100 * spec.truncate:.10g}% on each side"
@@ -198,44 +196,9 @@ def _system(problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats) -
 def _targets(blip: list[Target], derived: list[Derived], p: int) -> list[Target]:
     unit = np.eye(p + len(derived))
     return [replace(t, weights=t.weights @ unit[: len(t.weights)]) for t in blip] + [
-        Target(row.name, weights, "derived", row.scale, tested=row.tested)
+        Target(row.name, weights, row.kind, row.scale, tested=row.tested)
         for row, weights in zip(derived, unit[p:], strict=True)
     ]
-
-
-def _arm_means(
-    sample: Sample, equations: MsmEquations, theta: Floats, binary: bool
-) -> tuple[list[Derived], Floats]:
-    """For a point treatment: the mean under each arm, and their difference and ratios.
-
-    Also their covariance (d, d) from the sampling of the baseline terms.
-    """
-    totals, slopes, squares = sample.total(partial(_sums, equations, theta))
-    means, slopes, family = totals[1:] / totals[0], slopes / totals[0], equations.family
-
-    def on(name: str, like: str, signs: tuple[int, int], tested: bool = True) -> Derived:
-        link, derivative = LINKS[like]
-        by_mean, scale = signs * derivative(means), SCALES[like]
-        return Derived(name, float(signs @ link(means)), by_mean @ slopes, by_mean, scale, tested)
-
-    found = [on(f"mean[{arm}]", family, (1 - j, j), False) for j, arm in enumerate(sample.arms)]
-    if family != "gaussian":
-        found.append(on("difference", "gaussian", (-1, 1)))
-    if family == "poisson":
-        found.append(on("rate ratio", "poisson", (-1, 1)))
-    elif binary and ((means > 0) & (means < 1)).all():
-        found.append(on("risk ratio", "poisson", (-1, 1)))
-        found.append(on("odds ratio", "binomial", (-1, 1))._replace(scale="exp"))
-    centred = np.array([row.by_mean for row in found]) @ np.column_stack([-means, np.eye(2)])
-    return found, centred @ squares @ centred.T / totals[0] ** 2
-
-
-def _sums(equations: MsmEquations, theta: Floats, block: Block) -> tuple[Floats, Floats, Floats]:
-    """For u = w·(1, m₀, m₁): Σ u (3,), the derivatives of its last two (2, p), and Σ uu′."""
-    found = equations.predictions(block, theta)
-    u = found.weights[:, None] * np.column_stack([np.ones(len(found.means)), found.means])
-    slopes = [ScaledColumns.of(x).total(found.weights) for x in found.slopes]
-    return u.sum(axis=0), np.array(slopes), u.T @ u
 
 
 def _cause(problem: Problem[MsmSpec]) -> str:

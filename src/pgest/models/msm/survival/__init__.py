@@ -1,0 +1,1 @@
+"""`family: survival`: the pooled logistic model of the hazard, and the risks that it implies."""
