@@ -123,16 +123,18 @@ def peak_bytes() -> int:
 
 
 def main() -> None:
-    """Print the median time, and the peak memory of the first run."""
+    """Print the median time, the peak memory of the first run, and the mean CPU time."""
     warnings.simplefilter("ignore")
     job, arguments = json.loads(sys.argv[1])
     work, times, peak = JOBS[job](**arguments), list[float](), 0
+    cpu_before = time.process_time()
     while sum(times) < REPEAT_SECONDS * (1 + (len(times) < 3) * 5) and len(times) < MOST_REPEATS:
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
         peak = peak or peak_bytes()
-    print(json.dumps([float(np.median(times)), peak]))
+    cpu_seconds = (time.process_time() - cpu_before) / len(times)
+    print(json.dumps([float(np.median(times)), peak, cpu_seconds]))
 
 
 if __name__ == "__main__":

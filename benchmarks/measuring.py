@@ -25,6 +25,7 @@ Rows = Iterator[list[str]]
 class Cost(NamedTuple):
     seconds: float
     memory: float
+    cpu_seconds: float = float("nan")  # of all threads; the first release did not measure it
 
     def __str__(self) -> str:
         return f"{self.seconds:.3g} s, {self.memory / 1e6:,.0f} MB"

@@ -8,6 +8,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import pyarrow.parquet as pq
+
 from batch import signals, simultaneous_writers
 from cliffs import cliffs, memory, sweep
 from forests import forest_accuracy, forest_speed
@@ -86,6 +88,15 @@ def lags() -> Rows:
         plain, lagged = measure("fit", spec), measure("fit", spec | {"lags": 3})
         about = f"{lagged.seconds / plain.seconds:.2g}× the {plain.seconds:.3g} s with none"
         yield [f"a million rows, K = {width}, 3 lags", str(lagged), about]
+
+
+def survival() -> Rows:
+    yield ["case", "intervals at risk", "time, memory", "CPU time"]
+    for n, intervals in ((150_000, 10), (26_000, 60)):
+        spec = simulated("survival", n=n, J=intervals)
+        rows, cost = pq.read_metadata(spec["data"]["path"]).num_rows, measure("fit", spec)
+        case = f"{n:,} subjects, up to {intervals} intervals"
+        yield [case, f"{rows:,}", str(cost), f"{cost.cpu_seconds:.3g} s"]
 
 
 def paths() -> Rows:
@@ -174,6 +185,7 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
         small,
         large,
         lags,
+        survival,
         paths,
         cliffs,
         memory,

@@ -28,6 +28,7 @@ from studies.robustness.estimands import (
     TreatedRate,
 )
 from studies.robustness.nested import nested_effects
+from studies.robustness.survival import survival
 
 LAST_TREATMENT = "lag(a, fill=0)"
 STICKY = {"stickiness": 2.0, "treatment_intercept": -1.0, "feedback": 0.5}
@@ -269,4 +270,5 @@ CELLS = [
     *wrong_models(),
     *omitted_modifier(),
     *nested_effects(),
+    *survival(),
 ]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pgest.errors import InputError, suggest
-from pgest.simulation.designs import bian, jaman, lok, ninomiya, panels
+from pgest.simulation.designs import bian, jaman, lok, ninomiya, panels, survival
 from pgest.simulation.designs.base import Design
 
 DESIGNS: dict[str, Design[Any]] = {
@@ -15,6 +15,7 @@ DESIGNS: dict[str, Design[Any]] = {
     "bian": bian.DESIGN,
     "lok": lok.DESIGN,
     "time-varying": Design(panels.TimeVarying, panels.time_varying),
+    "survival": survival.DESIGN,
     "initiation": Design(panels.Initiation, panels.initiation),
     "ninomiya-gaussian": ninomiya.GAUSSIAN,
     "ninomiya-logit": ninomiya.LOGIT,
