@@ -29,6 +29,7 @@ from studies.robustness.estimands import (
 )
 from studies.robustness.nested import nested_effects
 from studies.robustness.regimes import regimes
+from studies.robustness.survival import survival
 
 LAST_TREATMENT = "lag(a, fill=0)"
 STICKY = {"stickiness": 2.0, "treatment_intercept": -1.0, "feedback": 0.5}
@@ -271,4 +272,5 @@ CELLS = [
     *omitted_modifier(),
     *regimes(),
     *nested_effects(),
+    *survival(),
 ]

@@ -41,6 +41,7 @@ class DataNeeds(NamedTuple):
     names_steps: bool = False  # the results name each time
     # Each time is a decision with its own terms. The outcome is final: with "every", a sum.
     in_stages: bool = False
+    ends_at_event: bool = False  # rows are consecutive intervals, up to the one with an event
 
 
 class Spec(Section):
@@ -111,6 +112,11 @@ class Spec(Section):
     def ratio(self) -> str:
         """What an effect is the log of, if of anything."""
         return RATIOS.get(self.family, "")
+
+    @property
+    def row_family(self) -> str:
+        """The GLM family of one row's outcome."""
+        return self.family
 
     @property
     def discovers(self) -> bool:
