@@ -10,6 +10,7 @@ import numpy as np
 from pgest.arrays import Bools, Columns, Floats, Ints, Json
 from pgest.data import Problem
 from pgest.data.budget import Workload
+from pgest.engine.linear_form import LinearForm
 from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
 from pgest.engine.targets import Comparison, PopulationEffect, Stage, Target
@@ -81,6 +82,7 @@ class Recipe(Generic[S, T]):
     methods: tuple[str, ...] = ("sandwich", "bootstrap")  # the inference methods that apply
     scope = ""  # what those are the methods of, if not of the whole model
     compares_variances = False  # whether the sandwich gives its variances side by side
+    has_e_values = False  # whether E-values apply to the ratios that it reports
     first_release_state: Mapping[str, str] = {}  # the keys of `state` that 0.1.0 named otherwise
 
     def workload(self, problem: Problem[S]) -> Workload:
@@ -124,6 +126,10 @@ class Recipe(Generic[S, T]):
     def system(self, problem: Problem[S], state: Json, theta: Floats, active: Bools) -> System:
         """The equations of a stored fit. `state` has its `nuisance` and its `constants`."""
         raise NotImplementedError
+
+    def linear_form(self, spec: S) -> LinearForm | None:
+        """Only a model of a row's treatment on its own outcome's mean has bounds on confounding."""
+        return None
 
     def title(self, spec: S) -> str:
         """What is fitted, in a line."""

@@ -74,6 +74,7 @@ class MsmSolution(Solution):
 
 class Msm(Recipe[MsmSpec, MsmSolution]):
     compares_variances = True
+    has_e_values = True
     first_release_state = {"weighting": "nuisance"}
 
     def learning_tasks(self, problem: Problem[MsmSpec]) -> list[Task]:

@@ -42,6 +42,8 @@ ACCURACY = 1e-3  # of the largest blip, in the rule as it is printed
 
 
 class Rule(BlipRecipe[RuleSpec, RuleSolution]):
+    has_e_values = True
+
     def workload(self, problem: Problem[RuleSpec]) -> Workload:
         """A fold's rule is fitted while the whole sample's is held, and A-learning has two rows."""
         usual = super().workload(problem)

@@ -10,6 +10,7 @@ from pgest.caveats import warn
 from pgest.data import Problem
 from pgest.data.budget import Workload
 from pgest.engine.blip import BlipRecipe
+from pgest.engine.linear_form import LinearForm
 from pgest.engine.population import leverage_counts, population_effects
 from pgest.engine.recipe import Checks, Estimate
 from pgest.engine.record import FitRecord
@@ -20,6 +21,7 @@ from pgest.errors import EstimationError
 from pgest.methods import METHODS
 from pgest.models.snmm import checks
 from pgest.models.snmm.equation import SnmmEquations
+from pgest.models.snmm.linear_form import LINEAR_FORM
 from pgest.models.snmm.select import SnmmSolution, select_with_fallback
 from pgest.models.snmm.setup import count_stacks, snmm_system, working_correlation
 from pgest.nuisance.checks import check_nuisance
@@ -107,6 +109,9 @@ class Snmm(BlipRecipe[SnmmSpec, SnmmSolution]):
             problem.spec.estimand == "population",
         )
         return snmm_system(problem, equations, theta, active)
+
+    def linear_form(self, spec: SnmmSpec) -> LinearForm:
+        return LINEAR_FORM
 
     def title(self, spec: SnmmSpec) -> str:
         correlation = f"{spec.correlation} working correlation"

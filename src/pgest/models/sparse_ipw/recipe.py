@@ -56,6 +56,7 @@ class ArmSolution(Solution):
 
 class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
     methods = ("sandwich", "onestep-full", "bootstrap", "split")
+    has_e_values = True
     first_release_state = {"beta": "theta", "models": "nuisance"}
 
     def workload(self, problem: Problem[SparseIpwSpec]) -> Workload:

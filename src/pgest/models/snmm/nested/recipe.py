@@ -9,6 +9,7 @@ from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem
 from pgest.data.budget import Workload
+from pgest.engine.linear_form import LinearForm
 from pgest.engine.recipe import Checks, Estimate, Recipe
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
@@ -23,6 +24,7 @@ from pgest.models.snmm.nested.effects import Effects
 from pgest.models.snmm.nested.equation import NestedEquations
 from pgest.models.snmm.nested.follow_up import refuse_rows_that_end_at_the_event
 from pgest.models.snmm.nested.learning import nested_tasks
+from pgest.models.snmm.nested.linear_form import LINEAR_FORM
 from pgest.models.snmm.nested.select import NestedSolution, select
 from pgest.models.snmm.nested.setup import Setup, equations_of, nested_system, take_census
 from pgest.models.snmm.nested.stack import Stack
@@ -124,6 +126,9 @@ class Nested(Recipe[SnmmSpec, NestedSolution]):
         equations = equations_of(problem, models, Stack.from_json(state["stack"]))
         return nested_system(problem, equations, theta, active)
 
+    def linear_form(self, spec: SnmmSpec) -> LinearForm | None:
+        return None if spec.looks_ahead or spec.link == "log" else LINEAR_FORM
+
     def title(self, spec: SnmmSpec) -> str:
         return words.title(spec)
 
@@ -134,6 +139,7 @@ class Nested(Recipe[SnmmSpec, NestedSolution]):
 class LogNested(Nested):
     methods = tuple(method for method in METHODS if method != "upos")
     scope = "link: log, whose equations are not linear in the effects"
+    has_e_values = True
 
 
 def _models(problem: Problem[SnmmSpec]) -> TreatmentModels:
