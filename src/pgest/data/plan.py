@@ -121,7 +121,7 @@ def make_plan(spec: Spec, source: Source) -> Plan:
             factors.setdefault(factor.variable, factor)
     if not source.first_release:  # a fit that 0.1.0 stored may have such a term
         _refuse_ids([*filter(None, [outcome]), *factors.values()], roles, source)
-    if outcome and not spec.needs.outcome_first:
+    if outcome and not (spec.needs.outcome_first or spec.is_control):
         _require_outcome_unknown(outcome, list(factors.values()))
     own = expand_lists({"covariates": spec.covariates}, source.columns, source.resolve)
     return Plan(spec, roles, lists, factors, len(own["covariates"]), outcome, source.first_release)
@@ -142,7 +142,7 @@ def _computed_outcome(spec: Spec, source: Source) -> Factor | None:
             "cannot be the outcome",
             "Give a column, a transform such as log(y), or arithmetic such as I(y - y0).",
         )
-    if not columns_of(factor.expression, lagged=False):
+    if not columns_of(factor.expression, lagged=False) and not spec.is_control:
         raise term_error(
             factor.name, "has no value of its own visit", "Give an outcome that follows treatment."
         )

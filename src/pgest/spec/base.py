@@ -1,7 +1,7 @@
 """The keys that every model's spec has. Each model's own keys are in a subclass."""
 
 from itertools import chain
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field
 
@@ -44,6 +44,7 @@ class Spec(Section):
     recipe: ClassVar[str]  # the model's `Recipe`, as "module:class"
     # What pgest 0.1.0 did, for the keys that it lacked and whose default now differs.
     first_release_keys: ClassVar[dict[str, str]] = {}
+    _is_control: bool = False
 
     data: Annotated[DataFile, short_for("path", DataFile)] | None = None
     id: str | None = None
@@ -92,6 +93,16 @@ class Spec(Section):
             return self.propensity.history
         is_default = self.propensity.covariates is None and not self.propensity.known
         return is_default and self.needs.whole_histories
+
+    @property
+    def is_control(self) -> bool:
+        """Whether the outcome is a negative control, and so may precede the treatment."""
+        return self._is_control
+
+    def with_control(self, outcome: str) -> Self:
+        spec = self.model_copy(update={"outcome": outcome})
+        spec._is_control = True
+        return spec
 
     def recipe_name(self) -> str:
         return self.recipe
