@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +18,7 @@ from pgest.engine.adapt import adapted, check_linear_terms, relearned, with_room
 from pgest.engine.recipe import find_recipe, fit, restore
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
 from pgest.engine.system import System
-from pgest.errors import EstimationError, InputError
+from pgest.errors import EstimationError, InputError, PgestError
 from pgest.inference.base import Request
 from pgest.inference.calibration import calibrate, require_ranking
 from pgest.inference.run import infer
@@ -26,6 +26,9 @@ from pgest.results.contents import Results
 from pgest.results.formats import to_plain
 from pgest.results.origin import note_line_ends, open_fitted_data
 from pgest.runtime.workers import local_jobs, use_workers
+from pgest.sensitivity.control import control_document, control_spec, require_unadjusted
+from pgest.sensitivity.run import default_method, sensitivity
+from pgest.sensitivity.settings import Settings, require_covered
 from pgest.spec.base import Spec
 from pgest.spec.sections import Inference
 from pgest.spec.validate import validate, warn_of_idle_keys
@@ -64,6 +67,7 @@ class Analysis:
         self.results, self.spec, self.resources = results, spec, resources
         self._problem: Problem | None = None
         self._system: System | None = None
+        self._given: Data = None  # the data as last given, in which a control is another column
         self._caveats: list[caveats.Caveat] = []  # from learning again
         self.estimators: Mapping[str, Any] = {}
 
@@ -75,11 +79,14 @@ class Analysis:
         resources: Resources,
         diagnose: bool = True,
         estimators: Mapping[str, Any] | None = None,
+        vet: Callable[[Problem], None] | None = None,
     ) -> "Analysis":
-        """Fit, and run the spec's inference methods."""
+        """Fit, and run the spec's inference methods. `vet` may first refuse what was read."""
         with use_workers(resources.jobs, resources.scheduler):
             with caveats.collected() as warnings:
                 problem = replace(read_problem(spec, data, resources), estimators=estimators or {})
+                if vet:
+                    vet(problem)
                 fitted = fit(adapted(problem), diagnose)
                 if diagnose:
                     check_linear_terms(fitted.solution.problem)
@@ -89,6 +96,7 @@ class Analysis:
             analysis = cls(Results(record, fit_tables(fitted)), solution.problem.spec, resources)
             analysis._problem, analysis._system = solution.problem, solution.system
             analysis.estimators = problem.estimators
+            analysis._given = data if not isinstance(data, str | os.PathLike) else None
             analysis._infer(spec.inference, spec.seed)
             if "methods" not in spec.inference.model_fields_set:
                 analysis._infer_after_selection()
@@ -129,6 +137,44 @@ class Analysis:
         self.results.calibration = self._with_caveats(to_plain(found))
         return self.results.calibration
 
+    def sensitivity(self, options: Mapping[str, Any], data: Data = None) -> Json:
+        """The content of sensitivity.json, which the results then hold. `options` may be None."""
+        record, inference = self.results.fit, self.spec.inference
+        given = {key: value for key, value in options.items() if value is not None}
+        settings: Settings = validate(Settings, {"level": inference.level} | given, "the options")
+        require_covered(record, settings)
+        method = settings.method or default_method(record, self.results.inference)
+        find_recipe(self.spec, [method])
+        keys = {"methods": (method,), "level": settings.level, "form": "centred", "terms": "all"}
+        inference = inference.model_copy(update=keys)
+        with use_workers(self.resources.jobs, self.resources.scheduler):
+            self._have_data(data)
+        with caveats.collected() as warnings:
+            control = None  # first, so that a refusal comes before a benchmark's work
+            if settings.negative_control is not None:
+                control = self._fit_control(settings.negative_control, inference)
+            with use_workers(self.resources.jobs, self.resources.scheduler):
+                found = sensitivity(self._request(inference, self.spec.seed), settings)
+            if control:
+                own = (control.fit, control.inference[method])
+                found["negative_control"] = control_document(*own, found["rows"], found["lead"])
+        self.results.sensitivity = self._with_caveats(to_plain(found | caveats.to_json(warnings)))
+        return self.results.sensitivity
+
+    def _fit_control(self, outcome: str, inference: Inference) -> Results:
+        """The whole analysis again, with its selection and its learners, of another outcome."""
+        data, spec = self._given, self.results.fit.spec
+        source = open_fitted_data(self.results, spec, data)
+        spec = control_spec(spec, source, outcome).model_copy(update={"inference": inference})
+        place = source.file.path if data is None else data
+        try:
+            control = self.fit(
+                spec, place, self.resources, True, self.estimators, require_unadjusted
+            )
+        except PgestError as error:
+            raise type(error)(f"For the negative control: {error.cause}", error.remedy) from None
+        return control.results
+
     @property
     def default_methods(self) -> tuple[str, ...]:
         """The spec's. After a search that is `split` alone, unless the spec named its own."""
@@ -147,18 +193,22 @@ class Analysis:
         if self._problem is None or data is not None:
             with caveats.collected() as found:  # the fit has stored the warnings about its data
                 self._problem, self._system = self._read_again(data), None
+            self._given = data
             self._caveats = [caveat for caveat in found if caveat.code == "learner-differs"]
         return self._problem
 
     def _with_caveats(self, document: Json) -> Json:
         return document | caveats.to_json([*self._caveats, *caveats.from_json(document)])
 
-    def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
+    def _request(self, options: Inference, seed: int) -> Request:
         assert self._problem is not None
         record, was_selected = self.results.fit, self.results.was_selected
-        request = Request(
+        return Request(
             self._problem, record, self._equations, was_selected, options, seed, record.targets
         )
+
+    def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
+        request = self._request(options, seed)
         found = {method: infer(method, request) for method in dict.fromkeys(options.methods)}
         self.results.inference |= {m: self._with_caveats(one) for m, one in to_plain(found).items()}
         return tuple(found)

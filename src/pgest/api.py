@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pgest import caveats
@@ -108,9 +108,42 @@ class Fit:
         """
         found = self._analysis.calibrate(data, seed, level)
         _warn(caveats.from_json(found))
-        frame = _frame(as_columns(found["rows"]))
-        frame.attrs = {key: copy.deepcopy(value) for key, value in found.items() if key != "rows"}
-        return frame
+        return _rows_frame(found)
+
+    def sensitivity(
+        self,
+        *,
+        outcome_share: float | None = None,
+        treatment_share: float | None = None,
+        benchmark: str | Sequence[str] | None = None,
+        multiple: float | None = None,
+        negative_control: str | None = None,
+        rare_outcome: bool = False,
+        method: str | None = None,
+        level: float | None = None,
+        data: "DataFrame | FilePath | None" = None,
+    ) -> "DataFrame":
+        """How strong a missing confounder would have to be, for the averages and for each term.
+
+        It is sensitivity.csv, with the rest of the JSON file in `.attrs`. A difference has a
+        `robustness_value`, and bounds for a confounder that explains the two shares of residual
+        variance: 0.03 each, or `multiple` times those of the `benchmark` covariates. A ratio has
+        an `e_value`. `negative_control` names an outcome that treatment cannot have moved, such as
+        "lag(y)", on which the analysis is repeated. `data` is as in `infer`.
+        """
+        settings = {
+            "outcome_share": outcome_share,
+            "treatment_share": treatment_share,
+            "benchmark": [benchmark] if isinstance(benchmark, str) else benchmark,
+            "multiple": multiple,
+            "negative_control": negative_control,
+            "rare_outcome": rare_outcome,
+            "method": method,
+            "level": level,
+        }
+        found = self._analysis.sensitivity(settings, data)
+        _warn(caveats.from_json(found))
+        return _rows_frame(found)
 
     def predict(self, data: "DataFrame | FilePath", method: str | None = None) -> "DataFrame":
         """Each new row's `effect`, `lower`, `upper` and `recommended`, as `pgest predict` writes.
@@ -178,7 +211,7 @@ def load(
 ) -> Fit:
     """Open a results folder. The data are read again only if `infer` needs them.
 
-    If the fit had scikit-learn `learners`, then `infer` and `calibrate` need the same ones.
+    If the fit had scikit-learn `learners`, then whatever reads the data needs the same ones.
     """
     analysis = Analysis.load(folder, Resources(jobs, scheduler, memory_limit, scratch))
     given, analysis.estimators = with_learners(analysis.spec, learners)
@@ -194,6 +227,12 @@ def _frame(columns: Columns) -> "DataFrame":
 
     numbers = {name: float for name in columns if name not in (*TEXT, *FLAGS, *COUNTS)}
     return pd.DataFrame(columns).astype(numbers)
+
+
+def _rows_frame(found: Json) -> "DataFrame":
+    frame = _frame(as_columns(found["rows"]))
+    frame.attrs = {key: copy.deepcopy(value) for key, value in found.items() if key != "rows"}
+    return frame
 
 
 def _warn(found: Iterable[caveats.Caveat]) -> None:

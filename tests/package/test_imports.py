@@ -9,12 +9,12 @@ from pgest.methods import METHODS
 
 LAYERS = """
 errors caveats arrays limits methods text runtime subjects
-terms spec data numerics nuisance learning discovery engine models inference results
+terms spec data numerics nuisance learning discovery engine models inference sensitivity results
 analysis prediction starter api
 report simulation cli __init__ __main__
 """
 NOT_IN_NUMERICS = {"pandas", "pyarrow", "yaml", "rich", "typer", "spec", "data", "terms"}
-ONLY_IN_TESTS = {"statsmodels", "econml", "hypothesis", "jsonschema"}
+ONLY_IN_TESTS = {"statsmodels", "econml", "doubleml", "hypothesis", "jsonschema"}
 SOURCE = ROOT / "src" / "pgest"
 
 

@@ -14,6 +14,7 @@ from pgest.cli.infer import infer
 from pgest.cli.init import init, schema
 from pgest.cli.predict import predict
 from pgest.cli.report import report
+from pgest.cli.sensitivity import sensitivity
 from pgest.cli.simulate import simulate
 from pgest.cli.streams import guarded_errors, guarded_output, open_closed_streams
 from pgest.cli.study import study
@@ -29,7 +30,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (init, check, fit, infer, calibrate, predict, report, simulate, study, schema):
+ANALYSES = (init, check, fit, infer, calibrate, sensitivity, predict, report)
+for command in (*ANALYSES, simulate, study, schema):
     app.command()(command)
 
 

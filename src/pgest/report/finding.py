@@ -9,6 +9,7 @@ from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, 
 from pgest.errors import some
 from pgest.report.layout import number, p_equals, percent
 from pgest.report.learning import ranking_sentence
+from pgest.report.sensitivity import sensitivity_sentence
 from pgest.results.contents import Results
 
 SLOPES_SAID = 3
@@ -45,6 +46,8 @@ def finding(results: Results) -> list[str]:
         )
     if results.calibration:
         sentences.append(ranking_sentence(results.calibration))
+    if results.sensitivity:
+        sentences.append(sensitivity_sentence(results.sensitivity))
     sentences += fit.wording.findings
     if method == "sandwich" and (fit.lambda_ or fit.discovered):
         sentences.append("The terms' intervals are by sandwich, and ignore selection.")

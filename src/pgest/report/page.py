@@ -10,13 +10,14 @@ import yaml
 
 from pgest.arrays import Json
 from pgest.report import export, summary
-from pgest.report.figures import effects, learned, path, stages, weights
+from pgest.report.figures import effects, learned, path, sensitivity, stages, weights
 from pgest.report.figures.canvas import Picture, styled
 from pgest.report.figures.study import study_figures
 from pgest.report.finding import finding
 from pgest.report.layout import Heading, Part, TextTable, columns_table
 from pgest.report.learning import calibration_parts, learner_parts
 from pgest.report.methods import methods_paragraph
+from pgest.report.sensitivity import sensitivity_parts
 from pgest.report.study_summary import study_parts
 from pgest.results.contents import Results
 from pgest.text import visible
@@ -33,6 +34,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
             *stages.dose_response(results),
             *learned.shapes(fit),
             *learned.calibration(results),
+            *sensitivity.contours(results),
         ]
         checks = [*path.lambda_path(results), *weights.overlap(results), *weights.balance(results)]
     tables = [part for found in results.leading_first() for part in summary.inference_parts(found)]
@@ -40,6 +42,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
     tables += filter(None, [summary.variance_table(results)])
     tables += [columns_table(title, columns) for title, columns in fit.tables.items()]
     tables += calibration_parts(results.calibration) if results.calibration else []
+    tables += sensitivity_parts(results.sensitivity) if results.sensitivity else []
     tables += learner_parts(fit)
     paragraph, works = methods_paragraph(results)
     spec: Json = fit.stored_spec | {"output": os.path.basename(fit.spec.output)}

@@ -27,6 +27,18 @@ LEADING_ORDER = (
     "bootstrap",
 )
 CALIBRATION_KEYS = ("rows", "tests", "gains", "p_value", "level", "warnings")
+SENSITIVITY_KEYS = (
+    "analysis",
+    "method",
+    "level",
+    "rows",
+    "lead",
+    "bounds",
+    "benchmark",
+    "rare_outcome",
+    "negative_control",
+    "warnings",
+)
 TEXT_COLUMNS = ("part", "term")
 
 
@@ -40,6 +52,7 @@ class Results:
     folder: Path | None = None
     _stored_fit: bytes = b""
     calibration: Json | None = None
+    sensitivity: Json | None = None
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Results":
@@ -72,6 +85,8 @@ class Results:
         )
         if "calibration.json" in files:
             results.calibration = _document(folder, "calibration.json", files, CALIBRATION_KEYS)
+        if "sensitivity.json" in files:
+            results.sensitivity = _document(folder, "sensitivity.json", files, SENSITIVITY_KEYS)
         return results
 
     @property
@@ -82,7 +97,7 @@ class Results:
     @property
     def warnings(self) -> list[caveats.Caveat]:
         """The fit's, and then each method's."""
-        documents = filter(None, [*self.inference.values(), self.calibration])
+        documents = filter(None, [*self.inference.values(), self.calibration, self.sensitivity])
         of_methods = (caveats.from_json(found) for found in documents)
         return list(dict.fromkeys(chain(self.fit.warnings, *of_methods)))
 
@@ -106,7 +121,8 @@ class Results:
         fit["data"]["relative_path"] = self._way_to_data(folder)
         files = {f"{name}.csv": csv_bytes(table) for name, table in self.tables.items()}
         files |= self._inference_files(self.inference) | {"fit.json": json_bytes(fit)}
-        write_files(Path(folder), files | self.calibration_files(), replace_all=True)
+        files |= self.calibration_files() | self.sensitivity_files()
+        write_files(Path(folder), files, replace_all=True)
         self.folder = Path(folder)
         self._stored_fit = files["fit.json"]
 
@@ -122,10 +138,10 @@ class Results:
         return as_columns(self.inference[method]["terms"])
 
     def calibration_files(self) -> dict[str, bytes]:
-        if not (found := self.calibration):
-            return {}
-        table = csv_bytes(as_columns(found["rows"]))
-        return {"calibration.csv": table, "calibration.json": json_bytes(found)}
+        return _rows_and_document("calibration", self.calibration)
+
+    def sensitivity_files(self) -> dict[str, bytes]:
+        return _rows_and_document("sensitivity", self.sensitivity)
 
     def _inference_files(self, methods: Iterable[str]) -> dict[str, bytes]:
         files = {}
@@ -146,6 +162,12 @@ class Results:
 
 def as_columns(rows: list[Json]) -> Columns:
     return {key: [row[key] for row in rows] for key in rows[0]}
+
+
+def _rows_and_document(name: str, found: Json | None) -> dict[str, bytes]:
+    if not found:
+        return {}
+    return {f"{name}.csv": csv_bytes(as_columns(found["rows"])), f"{name}.json": json_bytes(found)}
 
 
 def load_study_summary(folder: Path) -> Json:

@@ -19,12 +19,14 @@ _HEADERS = {  # for a copy that has lost the JSON file which vouches for a table
     "path.csv": b"lambda,dric,df,n_selected,converged",
     "path-coefficients.csv": b"lambda,term,estimate\n",
     "calibration.csv": b"comparison,quarter,n_rows,predicted,estimate,std_error",
+    "sensitivity.csv": b"term,robustness_value,robustness_value_interval,estimate",
 } | {
     f"inference-{method}.csv": b"term,estimate,std_error,lower,upper,p_value,selected"
     for method in METHODS
 }
 _FIGURE = re.compile(  # of a fit, and then of a study
     r"figure-(forest|effect(-[0-9]+)?|shapes(-[0-9]+)?|calibration|lag|time|dose|path|overlap|balance"
+    r"|risk|stage|missing|sensitivity"
     r"|exact|error|error-rate|excess|fcr|joint-coverage|power|length|bias|coverage)\.svg"
 )
 _PAGE_MARKS = (b"default-src 'none'; img-src data:;", b"<h2>What was run</h2>")
@@ -57,6 +59,8 @@ def _recognized(folder: Path) -> set[str]:
             owned |= {path.name, path.with_suffix(".csv").name}
     if all(key in _text(folder / "calibration.json") for key in (b'"stages"', b'"n_fitted"')):
         owned.add("calibration.json")
+    if all(key in _text(folder / "sensitivity.json") for key in (b'"bias_scale"', b'"lead"')):
+        owned.add("sensitivity.json")
     owned |= _report_files(folder)
     return set() if owned == {"tables.md"} else owned  # alone, it could be anyone's table
 

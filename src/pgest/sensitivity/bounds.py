@@ -1,0 +1,94 @@
+"""Bounds on the bias from an omitted confounder, and robustness values.
+
+These are Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis's, which for a regression are Cinelli
+and Hazlett's. If the confounder explains the shares y of the outcome's residual variance and d of
+the variance of the estimate's Riesz representer, then
+
+    |bias| ≤ k·S,   with k = √(y·d/(1 − d)) and S = σ·ν,
+
+where σ² is the mean square of the residuals, and ν² that of the representer.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Strength(NamedTuple):
+    """The shares y and d. They may be arrays of one shape."""
+
+    outcome_share: Any
+    treatment_share: Any
+
+    @property
+    def factor(self) -> Any:
+        """k."""
+        return np.sqrt(self.outcome_share * self.treatment_share / (1 - self.treatment_share))
+
+
+def equal_share(factor: float) -> float:
+    """The y = d that gives this k: the root of y² = k²(1 − y)."""
+    return 2 * factor / (factor + math.sqrt(factor**2 + 4))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """An estimate and its S, with their standard errors and correlation.
+
+    An interval is so many standard errors as `critical` says. Methods take any array of k.
+    """
+
+    estimate: float
+    std_error: float
+    critical: float
+    bias_scale: float
+    bias_scale_error: float
+    correlation: float
+
+    def bound(self, factor: Any, side: float) -> Any:
+        """estimate ± k·S, on the `side` −1 or 1."""
+        return self.estimate + side * factor * self.bias_scale
+
+    def limit(self, factor: Any, side: float) -> Any:
+        """The outer confidence limit of that bound. At k = 0 it is the estimate's own."""
+        moved = side * factor * self.bias_scale_error
+        variance = self.std_error**2 + 2 * self.correlation * self.std_error * moved + moved**2
+        return self.bound(factor, side) + side * self.critical * np.sqrt(variance)
+
+    @property
+    def toward_zero(self) -> float:
+        """The side on which 0 is."""
+        return -1.0 if self.estimate > 0 else 1.0
+
+    @property
+    def factor_to_zero(self) -> float:
+        """The k at which a bound is 0."""
+        return abs(self.estimate) / self.bias_scale
+
+    @property
+    def factor_to_doubt(self) -> float:
+        """The least k at which the bounds' interval holds 0.
+
+        It solves (|estimate| − k·S)² = critical²·variance(k), which is a·k² − 2b·k + c = 0.
+        """
+        size = abs(self.estimate)
+        half, scale_half = self.critical * self.std_error, self.critical * self.bias_scale_error
+        if size <= half:
+            return 0.0
+        a = self.bias_scale**2 - scale_half**2
+        b = size * self.bias_scale + self.toward_zero * self.correlation * half * scale_half
+        c = size**2 - half**2
+        return float(c / (b + np.sqrt(b**2 - a * c)))
+
+    def multiple_to_zero(self, benchmark: Strength) -> float:
+        """The m at which m times the `benchmark`'s shares bring a bound to 0.
+
+        It solves m²·y·d = k²(1 − m·d), and is NaN if the shares would have to pass 1.
+        """
+        (y, d), k = benchmark, self.factor_to_zero
+        if not (y > 0 and d > 0):
+            return math.nan
+        multiple = 2 * k / (k * d + math.sqrt((k * d) ** 2 + 4 * y * d))
+        return multiple if multiple * y <= 1 else math.nan
