@@ -39,6 +39,8 @@ FOLD_STACKS, SCIPY_BYTES = 3, 15_000_000
 
 
 class Rule(BlipRecipe[RuleSpec, RuleSolution]):
+    has_e_values = True
+
     def workload(self, problem: Problem[RuleSpec]) -> Workload:
         """A fold's rule is fitted while the whole sample's is held, and A-learning has two rows."""
         usual = super().workload(problem)
