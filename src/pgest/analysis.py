@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,18 @@ from pgest import caveats
 from pgest.arrays import Json
 from pgest.data import Problem
 from pgest.data.opening import Data, open_data
-from pgest.data.prepare import prepare
 from pgest.engine.adapt import adapted, check_linear_terms, relearned, with_room
 from pgest.engine.recipe import find_recipe, fit, restore
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
 from pgest.engine.system import System
 from pgest.errors import EstimationError, InputError, PgestError
+from pgest.imputation.completed import Completed, complete
 from pgest.inference.base import Request
 from pgest.inference.calibration import calibrate, require_ranking
 from pgest.inference.run import infer
+from pgest.pooling.fits import Fits, fit_again, fit_each
+from pgest.pooling.intervals import pooled_inference, require_not_imputed, require_poolable
+from pgest.pooling.record import pooled_fit
 from pgest.results.contents import Results
 from pgest.results.formats import to_plain
 from pgest.results.origin import note_line_ends, open_fitted_data
@@ -34,6 +38,7 @@ from pgest.spec.sections import Inference
 from pgest.spec.validate import validate, warn_of_idle_keys
 from pgest.terms.design import Design
 
+NOT_AS_IN_FIT = ("learner-differs", "imputations-differ")
 SUBJECTS_PER_TERM = 4  # with fewer, exact one-step weights are noisier than sparse ones
 
 
@@ -67,6 +72,7 @@ class Analysis:
         self.results, self.spec, self.resources = results, spec, resources
         self._problem: Problem | None = None
         self._system: System | None = None
+        self._fits: Fits | None = None  # one for each imputation, if there are any
         self._given: Data = None  # the data as last given, in which a control is another column
         self._caveats: list[caveats.Caveat] = []  # from learning again
         self.estimators: Mapping[str, Any] = {}
@@ -84,18 +90,23 @@ class Analysis:
         """Fit, and run the spec's inference methods. `vet` may first refuse what was read."""
         with use_workers(resources.jobs, resources.scheduler):
             with caveats.collected() as warnings:
-                problem = replace(read_problem(spec, data, resources), estimators=estimators or {})
+                completed = _read(spec, data, resources).with_estimators(estimators or {})
+                problem, fits = completed.problems[0], None
                 if vet:
                     vet(problem)
-                fitted = fit(adapted(problem), diagnose)
-                if diagnose:
-                    check_linear_terms(fitted.solution.problem)
+                if completed.problems[1:]:
+                    require_poolable(spec.inference.methods)
+                    fitted = pooled_fit(completed, fits := fit_each(completed, diagnose))
+                else:
+                    fitted = fit(adapted(problem), diagnose)
+                    if diagnose:
+                        check_linear_terms(fitted.solution.problem)
             record = FitRecord.from_json(to_plain(fit_document(fitted, warnings)))
             note_line_ends(record)
             solution = fitted.solution
             analysis = cls(Results(record, fit_tables(fitted)), solution.problem.spec, resources)
             analysis._problem, analysis._system = solution.problem, solution.system
-            analysis.estimators = problem.estimators
+            analysis.estimators, analysis._fits = problem.estimators, fits
             analysis._given = data if not isinstance(data, str | os.PathLike) else None
             analysis._infer(spec.inference, spec.seed)
             if "methods" not in spec.inference.model_fields_set:
@@ -120,6 +131,8 @@ class Analysis:
         document = self.spec.inference.model_dump() | given | {"methods": list(methods)}
         settings: Inference = validate(Inference, document, "the inference options")
         find_recipe(self.spec, settings.methods)
+        if self.results.fit.imputation:
+            require_poolable(settings.methods)
         with use_workers(self.resources.jobs, self.resources.scheduler):
             self._have_data(data)
             return self._infer(settings, seed)
@@ -131,6 +144,7 @@ class Analysis:
         given = {"level": self.spec.inference.level if level is None else level}
         level, seed = validate(Inference, given, "the options").level, self._seed(seed)
         require_ranking(self.results.fit)
+        require_not_imputed(self.results.fit, "calibrate")
         with use_workers(self.resources.jobs, self.resources.scheduler):
             problem = self._have_data(data)
             found = calibrate(problem, self.results.fit, seed, level)
@@ -143,6 +157,7 @@ class Analysis:
         given = {key: value for key, value in options.items() if value is not None}
         settings: Settings = validate(Settings, {"level": inference.level} | given, "the options")
         require_covered(record, settings)
+        require_not_imputed(record, "sensitivity")
         method = settings.method or default_method(record, self.results.inference)
         find_recipe(self.spec, [method])
         keys = {"methods": (method,), "level": settings.level, "form": "centred", "terms": "all"}
@@ -194,7 +209,7 @@ class Analysis:
             with caveats.collected() as found:  # the fit has stored the warnings about its data
                 self._problem, self._system = self._read_again(data), None
             self._given = data
-            self._caveats = [caveat for caveat in found if caveat.code == "learner-differs"]
+            self._caveats = [caveat for caveat in found if caveat.code in NOT_AS_IN_FIT]
         return self._problem
 
     def _with_caveats(self, document: Json) -> Json:
@@ -209,7 +224,8 @@ class Analysis:
 
     def _infer(self, options: Inference, seed: int) -> tuple[str, ...]:
         request = self._request(options, seed)
-        found = {method: infer(method, request) for method in dict.fromkeys(options.methods)}
+        run = partial(pooled_inference, fits=self._fits) if self._fits else infer
+        found = {method: run(method, request) for method in dict.fromkeys(options.methods)}
         self.results.inference |= {m: self._with_caveats(one) for m, one in to_plain(found).items()}
         return tuple(found)
 
@@ -250,7 +266,11 @@ class Analysis:
     def _read_again(self, data: Data) -> Problem:
         record = self.results.fit
         source = open_fitted_data(self.results, self.spec, data)
-        problem = prepare(self.spec, source, self.resources.memory_bytes, self.resources.scratch)
+        completed = complete(self.spec, source, self.resources.memory_bytes, self.resources.scratch)
+        if record.imputation:
+            self._fits = fit_again(completed.with_estimators(self.estimators), record)
+            return self._fits.each[0].solution.problem
+        problem = completed.problems[0]
         designs = {name: Design.from_json(stored) for name, stored in record.data.designs.items()}
         problem = replace(problem, summary=record.data, estimators=self.estimators)
         return relearned(problem, designs, record.learners)
@@ -265,7 +285,12 @@ def plan(spec: Spec, data: Data, resources: Resources) -> Json:
 
 
 def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem:
-    """The analysed sample. The data's hash is taken meanwhile, if there is a second core."""
+    """The analysed sample, or its first imputation."""
+    return _read(spec, data, resources, first_only=True).problems[0]
+
+
+def _read(spec: Spec, data: Data, resources: Resources, first_only: bool = False) -> Completed:
+    """The data's hash is taken meanwhile, if there is a second core."""
     find_recipe(spec, spec.inference.methods)
     warn_of_idle_keys(spec)
     limit = resources.memory_bytes
@@ -274,5 +299,7 @@ def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem:
         digest = background.submit(source.sha256)
         if local_jobs() == 1:
             wait([digest])
-        problem = prepare(spec, source, limit, resources.scratch)
-    return replace(problem, summary=replace(problem.summary, sha256=digest.result()))
+        completed = complete(spec, source, limit, resources.scratch, first_only)
+    first, *others = completed.problems
+    first = replace(first, summary=replace(first.summary, sha256=digest.result()))
+    return replace(completed, problems=[first, *others])

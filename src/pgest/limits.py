@@ -13,6 +13,7 @@ ARM_COEFFICIENTS = 1_000
 DRAWS = 100_000
 GRID_SIZE = 2_000
 FOLDS = 100
+IMPUTATIONS = 1_000
 LAGS = 30
 EFFECT_TIMES = 60  # that have effects of their own
 NESTED_PARAMETERS = 4_000  # over all lags or times

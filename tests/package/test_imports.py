@@ -10,7 +10,7 @@ from pgest.methods import METHODS
 LAYERS = """
 errors caveats arrays limits methods text runtime subjects
 terms spec data numerics nuisance learning discovery engine models inference sensitivity results
-analysis prediction starter api
+pooling analysis prediction starter api
 report simulation cli __init__ __main__
 """
 NOT_IN_NUMERICS = {"pandas", "pyarrow", "yaml", "rich", "typer", "spec", "data", "terms"}
@@ -40,8 +40,12 @@ def test_imports_point_only_to_earlier_layers():
 def test_numerics_knows_only_arrays_and_no_module_imports_a_checking_library():
     assert [f for f in imports() if f[1] == "numerics" and f[3] in NOT_IN_NUMERICS] == []
     assert [f for f in imports() if f[3] in ONLY_IN_TESTS] == []
-    # A plain install lacks it, so only a user's own estimator may bring it in.
-    assert {f[0].name for f in imports() if f[3] == "sklearn"} == {"estimators.py"}
+    # It is slow to import, so only a user's own estimator or an imputation may bring it in.
+    assert {f[0].name for f in imports() if f[3] == "sklearn"} == {
+        "estimators.py",
+        "chain.py",
+        "draw.py",
+    }
 
 
 def test_the_public_names():

@@ -5,6 +5,7 @@ from typing import Any
 
 from pgest.data.files import Source, frame_source, open_source
 from pgest.data.files.source import ROW
+from pgest.data.files.stacked import unstack
 from pgest.data.files.wide import WideSource
 from pgest.data.intervals import as_intervals
 from pgest.errors import InputError
@@ -29,6 +30,19 @@ def open_data(spec: Spec, data: Data, first_release: bool = False) -> tuple[Spec
         source = data if isinstance(data, Source) else frame_source(data, file)
         source.first_release, file = first_release, file.model_copy(update={"path": ""})
     spec = spec.model_copy(update={"data": None if file == DataFile() else file})
+    if not spec.imputed:
+        return _by_visit(spec, source)
+    sets, original = unstack(source, spec.imputed)
+    every = [_by_visit(spec, one) for one in sets]
+    own, first = every[0]
+    first.imputations = [one for _, one in every]
+    first.original = original and _by_visit(spec, original)[1]
+    return own, first
+
+
+def _by_visit(spec: Spec, source: Source) -> tuple[Spec, Source]:
+    """With a row for each subject and visit, however the file is laid out."""
+    file = spec.data or DataFile()
     if spec.time and spec.time.stop:
         spec, source = as_intervals(spec, source)
     if file.wide:

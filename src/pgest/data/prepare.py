@@ -1,5 +1,6 @@
 """From a spec and a file to the analysed sample, a column at a time."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -38,9 +39,16 @@ LEAST_UNMEASURED = 5  # rows at a visit, all with no outcome; fewer may be so by
 
 
 def prepare(
-    spec: Spec, source: Source, memory_limit: int | None = None, scratch: str | None = None
+    spec: Spec,
+    source: Source,
+    memory_limit: int | None = None,
+    scratch: str | None = None,
+    fill: Callable[[Plan, Read], None] | None = None,
 ) -> Problem[Spec]:
-    """Read the columns that the spec names, choose the rows, and learn the designs."""
+    """Read the columns that the spec names, choose the rows, and learn the designs.
+
+    `fill` may put values in the empty cells, before any term is made of them.
+    """
     plan = make_plan(spec, source)
     n_columns = len(plan.columns) + sum(f.expression.kind != "column" for f in plan.computed)
     splines = any(
@@ -52,6 +60,8 @@ def prepare(
     source.is_sparing = memory_limit is not None
     read = read_plan(plan, source, Store(Scratch(scratch) if on_disk else None))
     _warn_of_times(plan, read)
+    if fill:
+        fill(plan, read)
     evaluator = Evaluator(read.columns, read.order.starts, read.order.steps)
     if plan.outcome:
         read.columns[plan.outcome.name] = _computed_outcome(plan.outcome, evaluator)

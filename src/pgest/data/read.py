@@ -25,7 +25,10 @@ from pgest.runtime.progress import track
 from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Values, is_missing
 
-DROP_REMEDY = "Fill in or impute the values, or set missing: drop to leave such rows out."
+DROP_REMEDY = (
+    "Fill in the values, or set missing: drop to leave such rows out. For a covariate, missing: "
+    "impute keeps them."
+)
 
 
 @dataclass(frozen=True)

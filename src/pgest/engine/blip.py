@@ -17,7 +17,7 @@ from pgest.engine.recipe import Checks, Estimate, Recipe, Solution
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
 from pgest.engine.selection import Selection
 from pgest.engine.system import Equations, System
-from pgest.engine.targets import Layout, as_ratios, blip_targets
+from pgest.engine.targets import Layout, as_ratios, blip_targets, candidate_names
 from pgest.engine.wording import schedule_notes, visit_effect_estimand
 from pgest.errors import some
 from pgest.learning.evidence import Chances
@@ -62,6 +62,9 @@ class BlipRecipe(Recipe[S, T]):
     def select(self, problem: Problem[S], nuisance: Nuisance, advise: bool) -> T:
         """Solve along the grid of λ, and choose."""
         raise NotImplementedError
+
+    def candidate_groups(self, solution: T) -> list[str]:
+        return candidate_names(solution.problem)
 
     def estimate(self, solution: T) -> Estimate:
         problem, system = solution.problem, solution.system

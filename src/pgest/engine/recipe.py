@@ -131,6 +131,14 @@ class Recipe(Generic[S, T]):
         modifiers = own.without(set(own.columns) - set(columns))
         return problem.with_designs({"modifiers": modifiers, "keep": modifiers.subset(())})
 
+    def candidate_groups(self, solution: T) -> list[str]:
+        """For each of the k effects, a name that those which are selected together share, or ""."""
+        return [""] * solution.system.n_effects
+
+    def with_system(self, solution: T, system: System) -> T:
+        """With another θ, or other active terms, than its own selection gave."""
+        return replace(solution, system=system, selection=None)
+
     def estimate(self, solution: T) -> Estimate:
         raise NotImplementedError
 

@@ -102,6 +102,11 @@ class FitRecord:
     def is_first_release(self) -> bool:
         return bool(self.document["format_version"] == FIRST_RELEASE)
 
+    @property
+    def imputation(self) -> Json | None:
+        """What was missing, if the fit pools several imputations."""
+        return self.document.get("imputation")
+
     @cached_property
     def spec(self) -> Spec:
         """With any key whose default has since changed set to what the fit used."""

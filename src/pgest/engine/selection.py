@@ -137,6 +137,16 @@ class Selection:
         } | {name: values.tolist() for name, values in columns.items()}
 
 
+@dataclass(frozen=True, kw_only=True)
+class TabledSelection(Selection):
+    """One whose `rows` of path.csv do not follow from the modifiers' design."""
+
+    rows: Columns
+
+    def table(self, problem: Problem) -> Columns:
+        return self.rows
+
+
 def split(problem: Problem[PenalizedSpec]) -> Iterator[tuple[Sample, Sample]]:
     """For each fold of subjects, the other subjects and its own."""
     spec, sample = problem.spec, problem.sample

@@ -199,6 +199,10 @@ class System:
             raise EstimationError("An unpenalized refit did not converge.", FEWER_TERMS)
         return here._at(theta)
 
+    def standing_at(self, theta: Floats, active: Bools) -> "System":
+        """At a θ that was found elsewhere."""
+        return replace(self, theta=theta, active=active, known=None, inverses={})
+
     def linearized(self, theta: Floats) -> tuple[Floats, Floats]:
         """The score and the Jacobian at another θ."""
         return self._at(theta)._linearization

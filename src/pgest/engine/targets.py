@@ -198,6 +198,12 @@ class Layout:
         return System(problem.sample, equations, theta, self.k, active, modifiers, linear)
 
 
+def candidate_names(problem: Problem) -> list[str]:
+    """As `candidate_terms`, by name, and with "" for those that are no candidate."""
+    terms = (*problem.designs["modifiers"].terms, "")
+    return [terms[j] for j in candidate_terms(problem)]
+
+
 def candidate_terms(problem: Problem) -> Ints:
     """Each blip column's term in the modifiers, (k,); −1 for the main effect and for `keep`."""
     blip, kept = problem.designs["modifiers"], set(problem.designs["keep"].columns)

@@ -40,8 +40,12 @@ def wald_criterion(full: System, candidate: Bools, chunks: int | None = None) ->
     covariance = full.on(part).sums(bread).covariance("stacked")
     covariance *= n / part.n_subjects
     precision = inverse(covariance, "The covariance of the candidates", "Use criterion: dric.")
-    charge = np.log(n) + 2 * np.log(candidate.sum())
-    return SubsetCriterion(full.theta[candidate], precision, charge)
+    return charged(full.theta[candidate], precision, n)
+
+
+def charged(estimates: Floats, precision: Floats, n: int) -> SubsetCriterion:
+    """For the candidates' estimates (m,) and C⁻¹ (m, m), from n subjects."""
+    return SubsetCriterion(estimates, precision, np.log(n) + 2 * np.log(len(estimates)))
 
 
 def choose_by_wald(criterion: SubsetCriterion, path: Path, eligible: Bools, terms: Ints) -> Choice:

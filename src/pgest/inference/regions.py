@@ -11,6 +11,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Json
 from pgest.inference.support import Informed, Support
 from pgest.numerics.distributions import two_sided_p, two_sided_quantile
+from pgest.numerics.rubin import information
 
 
 class Intervals(NamedTuple):
@@ -136,6 +137,24 @@ class Band(Normal):
         return Intervals(estimate, error, estimate - half, estimate + half, np.minimum(p_value, 1))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Pooled(Normal):
+    """Of so many `imputations`. `between` (k, k) is their part of the covariance, and `dof` is
+    that of complete data.
+    """
+
+    between: Floats
+    imputations: int
+
+    def _intervals(self, weights: Floats, dofs: Floats, tests: bool) -> Intervals:
+        between, total = (
+            ((weights @ c) * weights).sum(axis=1) for c in (self.between, self.covariance)
+        )
+        dofs = information(between, total, self.imputations, np.minimum(dofs, self.dof or 1)).dofs
+        # Rounded, so that many rows need few quantiles.
+        return super()._intervals(weights, np.exp(np.round(np.log(dofs), 2)), tests)
+
+
 @dataclass(frozen=True)
 class Box(Region):
     """center + generators·u for every u with |u| ≤ 1 in each entry; `generators` is (k, m)."""
@@ -165,4 +184,10 @@ class Draws(Region):
         return Intervals(weights @ self.center, error, lower, upper, np.full(len(weights), np.nan))
 
 
-REGIONS: dict[str, type[Region]] = {"normal": Normal, "band": Band, "box": Box, "draws": Draws}
+REGIONS: dict[str, type[Region]] = {
+    "normal": Normal,
+    "band": Band,
+    "box": Box,
+    "draws": Draws,
+    "pooled": Pooled,
+}

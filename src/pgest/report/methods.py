@@ -5,6 +5,7 @@ from pgest.engine.record import FitRecord
 from pgest.engine.wording import LOK, penalty_name
 from pgest.errors import some
 from pgest.report.layout import counted, percent
+from pgest.report.missing import imputation_sentences
 from pgest.results.contents import Results
 from pgest.spec.base import PenalizedSpec
 
@@ -27,7 +28,7 @@ NAMES_SAID = 15
 def methods_paragraph(results: Results) -> tuple[str, list[str]]:
     """The paragraph, with numbered citations, and the works in the order of their numbers."""
     fit = results.fit
-    parts = [(fit.wording.method, fit.wording.source)]
+    parts = [(fit.wording.method, fit.wording.source), *imputation_sentences(fit)]
     parts += [
         (text, "")
         for text in (*_nuisance(fit), *_learners(fit), *_search(fit), *_selection(results))

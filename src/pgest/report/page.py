@@ -17,6 +17,7 @@ from pgest.report.finding import finding
 from pgest.report.layout import Heading, Part, TextTable, columns_table
 from pgest.report.learning import calibration_parts, learner_parts
 from pgest.report.methods import methods_paragraph
+from pgest.report.missing import missing_parts
 from pgest.report.sensitivity import sensitivity_parts
 from pgest.report.study_summary import study_parts
 from pgest.results.contents import Results
@@ -44,7 +45,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
     tables += [columns_table(title, columns) for title, columns in fit.tables.items()]
     tables += calibration_parts(results.calibration) if results.calibration else []
     tables += sensitivity_parts(results.sensitivity) if results.sensitivity else []
-    tables += learner_parts(fit)
+    tables += [*missing_parts(results), *learner_parts(fit)]
     paragraph, works = methods_paragraph(results)
     spec: Json = fit.stored_spec | {"output": os.path.basename(fit.spec.output)}
     if spec["data"]:  # a reader needs the file's name, and not the author's folders

@@ -18,6 +18,7 @@ from pgest.report.layout import (
     percent,
 )
 from pgest.report.learning import learner_parts
+from pgest.report.missing import missing_parts
 from pgest.results.contents import Results
 
 NAMES_SHOWN = 30
@@ -35,7 +36,7 @@ def fit_parts(results: Results) -> list[Part]:
         parts.append(estimates_table(results))
     parts += filter(None, [variance_table(results)])
     parts += [columns_table(title, columns) for title, columns in fit.tables.items()]
-    parts += learner_parts(fit)
+    parts += [*missing_parts(results), *learner_parts(fit)]
     if notes := [*reading_notes(fit), *fit.notes]:
         parts.append("\n".join(notes))
     return parts
@@ -153,6 +154,7 @@ def inference_table(inference: Json) -> TextTable:
         "upper": ("upper", number),
         "p_value": ("p", p_value),
         "p_adjusted": ("adj. p", p_value),
+        "fmi": ("missing", lambda share: "" if share is None else f"{share:.0%}"),
         "selection_frequency": ("chosen", lambda share: "" if share is None else f"{share:.0%}"),
     }
     if inference["method"] in ("sandwich", "simultaneous"):
@@ -182,6 +184,8 @@ def inference_title(inference: Json) -> str:
 
 def inference_parts(inference: Json) -> list[Part]:
     lines = [inference["meaning"]]
+    if "imputations" in inference:
+        lines.append("'missing' is the fraction of a term's information that is missing.")
     if not all(row["selected"] for row in inference["terms"]):
         lines.append("† Not selected.")
     if any(row["term"].startswith(POPULATION_EFFECT) for row in inference["summaries"]):

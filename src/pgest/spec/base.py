@@ -3,7 +3,7 @@
 from itertools import chain
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from pgest import limits
 from pgest.spec.sections import (
@@ -63,7 +63,9 @@ class Spec(Section):
     learners: Literal["linear", "flexible"] | Learners | None = None
     availability: str | None = None
     weights: str | None = None
-    missing: Literal["error", "drop"] = "error"
+    missing: Literal["error", "drop", "impute"] = "error"
+    imputations: int = Field(default=20, ge=2, le=limits.IMPUTATIONS)
+    imputed: str | None = None
     carry_forward: Terms = ()
     model: str = "snmm"
     family: Literal["gaussian", "poisson", "binomial"] = "gaussian"
@@ -168,6 +170,8 @@ class Spec(Section):
         idle, unfitted = {}, self._unfitted()
         if self.propensity.penalty == "none":
             idle["propensity.ridge"] = "without propensity.penalty: ridge"
+        if self.missing != "impute":
+            idle["imputations"] = "without missing: impute"
         if isinstance(self.learners, Learners):
             asked = (model for model in unfitted if getattr(self.learners, model) != "linear")
             idle |= {f"learners.{model}": unfitted[model] for model in asked}
@@ -193,6 +197,17 @@ class Spec(Section):
         """Whether a row on which treatment was not available is of use to others."""
         return bool(self.censoring) or self.needs.later_outcomes
 
+    @model_validator(mode="after")
+    def _imputation_is_valid(self) -> Self:
+        if self.imputed and self.missing == "impute":
+            raise ValueError("imputed is for data that are already imputed; remove missing: impute")
+        if self.discovers and (self.imputed or self.missing == "impute"):
+            raise ValueError(
+                "a search finds other terms in each imputation, which cannot be pooled; remove "
+                "discover, or set missing: drop"
+            )
+        return self
+
     def _refuse(self, *keys: str) -> None:
         for key in keys:
             if getattr(self, key):
@@ -216,6 +231,10 @@ class PenalizedSpec(Spec):
     def adaptive_power(self) -> float:
         """Of the adaptive lasso's weights, and 0 under any other penalty."""
         return getattr(self, "adaptive_exponent", 1.0) * (self.penalty == "adaptive-lasso")
+
+    def grid_of(self, count: int) -> Any:
+        """A value of `lambda` for the same automatic grid, with so many values."""
+        return Grid(n=count, min_ratio=self.min_ratio())
 
     def min_ratio(self) -> float:
         """The automatic grid's smallest λ, over its largest."""

@@ -62,6 +62,9 @@ class RuleSpec(BlipSpec):
     def number_columns(self) -> dict[str, str]:
         return super().number_columns() | ({"exposure": self.exposure} if self.exposure else {})
 
+    def grid_of(self, count: int) -> RuleGrid:
+        return RuleGrid(n=count, min_ratio=self.min_ratio())
+
     def min_ratio(self) -> float:
         """A coefficient b enters an adaptive path at λ ∝ b^(1 + exponent), so that goes deeper."""
         if isinstance(self.lambda_, RuleGrid) and self.lambda_.min_ratio:

@@ -41,6 +41,8 @@ class Source:
     label_rows     how many first rows hold a description of each column, and not data
     chosen_sheet   the sheet that was taken, of several
     by_visit       the columns that were stacked from a wide file
+    imputations    the data sets of a file that was imputed elsewhere, of which this is the first
+    original       that file's rows from before the imputation, if it has them
     is_sparing     whether to read with little memory, though more slowly
     first_release  whether to read as pgest 0.1.0 did, for a fit that it stored
     """
@@ -50,6 +52,8 @@ class Source:
     label_rows = 0
     chosen_sheet: str | None = None
     by_visit: Collection[str] = ()
+    imputations: Sequence["Source"] = ()
+    original: "Source | None" = None
     is_sparing = False
     first_release = False
     copy: object = None  # an unpacked file, which must last as long as the source

@@ -1,14 +1,14 @@
 """The stages' results, gathered as those of one fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from pgest.arrays import Columns, Floats, Ints
+from pgest.arrays import Floats, Ints
 from pgest.data import Problem
-from pgest.engine.selection import Path, Selection
+from pgest.engine.selection import Path, Selection, TabledSelection
 from pgest.engine.targets import Comparison, Stage, Target
 from pgest.errors import InputError
 from pgest.models.regime.decisions import Decision
@@ -81,20 +81,13 @@ def with_all_modifiers(whole: Problem, stages: Sequence[Problem]) -> Problem:
     return whole.with_designs({"modifiers": every, **searched})
 
 
-@dataclass(frozen=True, kw_only=True)
-class StagePaths(Selection):
-    """Each stage's path in turn. The choice, and so the fit's λ, is that of the first of them."""
-
-    rows: Columns
-
-    def table(self, problem: Problem) -> Columns:
-        return self.rows
-
-
 def joint_selection(
     stages: Sequence[NestedSolution], places: Sequence[Ints], theta: Floats
 ) -> Selection | None:
-    """Along a stage's path, the other stages stand as they were chosen."""
+    """Each stage's path in turn, along which the other stages stand as they were chosen.
+
+    The choice, and so the fit's λ, is that of the first of them.
+    """
     own = [(j, one.selection) for j, one in enumerate(stages) if one.selection]
     if not own:
         return None
@@ -109,4 +102,4 @@ def joint_selection(
         for name in dict.fromkeys(name for one in tables for name in one)
     }
     path = Path(np.array(rows["lambda"]), np.vstack(thetas), np.vstack(thetas) != 0)
-    return StagePaths(path, own[0][1].choice, {}, rows=rows)
+    return TabledSelection(path, own[0][1].choice, {}, rows=rows)

@@ -74,10 +74,7 @@ class Regime(Recipe[RegimeSpec, RegimeSolution]):
         equations, stages = RegimeEquations(models, dropout), [_nested(one) for one in fits]
         system = joint_system(problem, equations, [stage.system for stage in stages])
         problem = with_all_modifiers(problem, [stage.problem for stage in stages])
-        effects = [
-            StageEffects(problem, *own, system.n_effects)
-            for own in zip(decisions, stages, equations.effect_places, strict=True)
-        ]
+        effects = _effects(problem, equations, fits)
         problem = _with_stage_findings(problem, decisions, effects)
         selection = joint_selection(stages, equations.places, system.theta)
         return RegimeSolution(
@@ -109,6 +106,22 @@ class Regime(Recipe[RegimeSpec, RegimeSolution]):
         learners = problem.spec.learners or ("flexible" if problem.spec.discovers else None)
         problem = problem.with_keys(discover=False, learners=learners)
         return replace(problem, as_read={**problem.as_read, **chosen})
+
+    def candidate_groups(self, solution: RegimeSolution) -> list[str]:
+        return [
+            name and f"{name}, {decision.label}"
+            for decision, own in zip(solution.decisions, solution.fits, strict=True)
+            for name in Nested().candidate_groups(_nested(own))
+        ]
+
+    def with_system(self, solution: RegimeSolution, system: System) -> RegimeSolution:
+        fits = []
+        for own, at in zip(solution.fits, solution.equations.places, strict=True):
+            part = own.solution.system.standing_at(system.theta[at], system.active[at])
+            stage = Nested().with_system(_nested(own), part)
+            fits.append(Fitted(stage, Nested().estimate(stage), own.checks))
+        effects = _effects(solution.problem, solution.equations, fits)
+        return replace(super().with_system(solution, system), fits=fits, effects=effects)
 
     def estimate(self, solution: RegimeSolution) -> Estimate:
         problem, system, spec = solution.problem, solution.system, solution.problem.spec
@@ -199,6 +212,16 @@ class Regime(Recipe[RegimeSpec, RegimeSolution]):
 def _nested(fitted: Fitted) -> NestedSolution:
     assert isinstance(fitted.solution, NestedSolution)
     return fitted.solution
+
+
+def _effects(
+    problem: Problem[RegimeSpec], equations: RegimeEquations, fits: Sequence[Fitted]
+) -> list[StageEffects]:
+    places = equations.effect_places
+    return [
+        StageEffects(problem, stage.decision, _nested(own), at, sum(map(len, places)))
+        for stage, own, at in zip(equations.stages, fits, places, strict=True)
+    ]
 
 
 def _with_stage_findings(

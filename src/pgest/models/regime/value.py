@@ -34,7 +34,6 @@ from pgest.nuisance.treatments import Dose
 from pgest.numerics.distributions import two_sided_p, two_sided_quantile
 from pgest.runtime.progress import track
 from pgest.spec.regime import RegimeSpec, StageSpec
-from pgest.spec.sections import Grid
 
 REGIME, USUAL = "the regime", "usual care"
 GRID_IN_FOLDS, MOST_SEQUENCES = 15, 8
@@ -109,8 +108,7 @@ def _rules_among(
     def solve(j: int, problem: Problem[StageSpec]) -> tuple[StageModel, Rule]:
         model, spec = equations.stages[j], problem.spec
         if not isinstance(spec.lambda_, tuple):
-            grid = Grid(n=GRID_IN_FOLDS, min_ratio=spec.min_ratio())
-            problem = problem.with_keys(lambda_=grid)
+            problem = problem.with_keys(lambda_=spec.grid_of(GRID_IN_FOLDS))
         own = keep[model.decision.members]
         if spec.discovers:
             solution = choose_among(problem, problem.spec, own).solution

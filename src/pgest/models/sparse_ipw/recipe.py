@@ -23,6 +23,7 @@ from pgest.engine.targets import (
     Target,
     as_ratios,
     blip_targets,
+    candidate_names,
     candidate_terms,
 )
 from pgest.engine.wording import Wording, arms_phrase, penalty_name, population_phrase, scale_phrase
@@ -49,7 +50,6 @@ NAMES = {"ipcp": "IPCp", "ipic": "IPIC", "aic": "AIC", "dric": "DRIC", "qicw": "
 
 @dataclass(frozen=True)
 class ArmSolution(Solution):
-    selection: Selection
     coordinates: Coordinates
     criteria: Criteria
 
@@ -95,13 +95,19 @@ class SparseIpw(Recipe[SparseIpwSpec, ArmSolution]):
         system = _system(problem, data.equations, path.theta[best], path.active[best])
         return ArmSolution(problem, models, system, selection, coordinates, criteria)
 
+    def candidate_groups(self, solution: ArmSolution) -> list[str]:
+        names, differs = candidate_names(solution.problem), solution.coordinates.differs
+        if differs.any():
+            return [name if on else "" for on in differs for name in names]
+        return [name and f"{name} in {arm}" for arm in range(len(differs)) for name in names]
+
     def estimate(self, solution: ArmSolution) -> Estimate:
         problem, coordinates, data = solution.problem, solution.coordinates, solution.criteria.data
         mean_row = data.census.modifiers / data.census.weight
         active = solution.system.active.reshape(-1, len(mean_row))
         compared = _comparisons(problem, coordinates)
         tables = {}
-        if len(solution.selection.path.lambdas) > 1:
+        if solution.selection and len(solution.selection.path.lambdas) > 1:
             tables["What each criterion would select"] = _choices(problem, solution.selection)
         return Estimate(
             solution.system.theta,

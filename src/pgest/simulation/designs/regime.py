@@ -72,7 +72,9 @@ def follow(p: Parameters, rng: Generator, policy: Policy | None = None) -> tuple
         news = rng.standard_normal(x.shape)
         x = 0.4 * x + news
         x[0] += 0.5 * a
-        known = {"": np.ones(p.n), LAST: a} | dict(zip(p.names(), x, strict=True))
+        known: dict[str, Floats] = {"": np.ones(p.n), LAST: a} | dict(
+            zip(p.names(), x, strict=True)
+        )
         is_open = (x[1] < 0.5) | (stage == 0) | (not p.smart)
         usual = draw_logistic((-0.2 + 0.8 * x[0] + 0.7 * a) * (not p.smart), rng)
         a = is_open * (policy(stage, known) if policy else 1.0 * usual)

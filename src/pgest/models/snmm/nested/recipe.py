@@ -14,6 +14,7 @@ from pgest.engine.recipe import Checks, Estimate, Recipe
 from pgest.engine.record import FitRecord
 from pgest.engine.screen import require_outcome_by_visit, without_thin_modifiers
 from pgest.engine.system import Equations, System
+from pgest.engine.targets import candidate_names
 from pgest.engine.wording import Wording, schedule_notes
 from pgest.errors import EstimationError
 from pgest.learning.evidence import Chances
@@ -28,6 +29,7 @@ from pgest.models.snmm.nested.linear_form import LINEAR_FORM
 from pgest.models.snmm.nested.select import NestedSolution, select
 from pgest.models.snmm.nested.setup import Setup, equations_of, nested_system, take_census
 from pgest.models.snmm.nested.stack import Stack
+from pgest.models.snmm.nested.stages import effect_columns
 from pgest.nuisance.fit_treatments import TreatmentModels
 from pgest.nuisance.treatments import Amounts, TreatmentModel
 from pgest.spec.snmm import SnmmSpec
@@ -89,6 +91,14 @@ class Nested(Recipe[SnmmSpec, NestedSolution]):
             raise EstimationError("Some lag or time has no rows.", "")
         system = select(Setup(problem, equations, census)).system
         return system.theta[: system.n_effects]
+
+    def candidate_groups(self, solution: NestedSolution) -> list[str]:
+        equations, names = solution.setup.equations, candidate_names(solution.problem)
+        own = [names[column] for column in effect_columns(equations)]
+        stages = equations.stack.stages
+        return [
+            own[j] and f"{own[j]} at {stages[s]}" for s, j in np.argwhere(equations.stack.effects)
+        ]
 
     def estimate(self, solution: NestedSolution) -> Estimate:
         problem, system, equations = solution.problem, solution.system, solution.setup.equations

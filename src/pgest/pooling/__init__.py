@@ -1,0 +1,1 @@
+"""One analysis from the fits to several imputations."""
