@@ -27,6 +27,7 @@ from studies.robustness.estimands import (
     MarginalLogOddsRatio,
     TreatedRate,
 )
+from studies.robustness.imputed import imputed
 from studies.robustness.nested import nested_effects
 from studies.robustness.regimes import regimes
 from studies.robustness.survival import survival
@@ -271,6 +272,7 @@ CELLS = [
     *wrong_models(),
     *omitted_modifier(),
     *regimes(),
+    *imputed(),
     *nested_effects(),
     *survival(),
 ]

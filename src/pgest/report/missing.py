@@ -36,8 +36,8 @@ def missing_parts(results: Results) -> list[Part]:
         *parts,
         TextTable(f"Pooled and complete-case estimates, by {found['method']}", header, rows),
         f"The complete-case fit has the same terms, and {counted(about['complete_rows'], 'row')} "
-        f"of {counted(about['complete_subjects'], 'subject')}. It is biased if the outcome bears on "
-        "which values are missing.",
+        f"of {counted(about['complete_subjects'], 'subject')}. It is biased if the outcome bears "
+        "on which values are missing.",
     ]
 
 
