@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out inference-table-1,$(basename $(notdir $(wildcard configs/studies/*.yaml))))
 
-.PHONY: example test coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples study-learning study-lags
+.PHONY: example test coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples study-learning study-lags study-sensitivity
 
 example: $(VENV)/.installed
 	$(BIN)/pgest fit examples/wagepan.yaml
@@ -41,7 +41,7 @@ lock: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
-studies: $(addprefix study-,$(STUDIES)) study-robustness study-small-samples study-learning study-lags
+studies: $(addprefix study-,$(STUDIES)) study-robustness study-small-samples study-learning study-lags study-sensitivity
 
 study-robustness: $(VENV)/.installed
 	$(BIN)/python -m studies.robustness $(OPTIONS)
@@ -51,6 +51,9 @@ study-small-samples: $(VENV)/.installed
 
 study-lags: $(VENV)/.installed
 	$(BIN)/python -m studies.lags --replicates 500 $(OPTIONS)
+
+study-sensitivity: $(VENV)/.installed
+	$(BIN)/python -m studies.sensitivity --replicates 500 $(OPTIONS)
 
 study-learning: $(VENV)/.installed
 	$(BIN)/python -m studies.learning $(OPTIONS)

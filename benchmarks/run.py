@@ -10,6 +10,7 @@ from typing import Any
 
 from batch import signals, simultaneous_writers
 from cliffs import cliffs, memory, sweep
+from confounding import sensitivity
 from forests import forest_accuracy, forest_speed
 from measuring import CACHE, ROOT, Rows, measure, measure_first_release, wall
 from panels import as_csv, panel
@@ -186,6 +187,7 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
         forest_accuracy,
         signals,
         simultaneous_writers,
+        sensitivity,
     )
 }
 

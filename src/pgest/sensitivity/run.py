@@ -119,6 +119,8 @@ def _bounds(request: Request, form: LinearForm, settings: Settings, given: Seque
     gains: dict[str, Strength] = {}
     if settings.benchmark:
         gains = benchmark_gains(request.problem, request.fit, form, settings.benchmark)
+        # A multiple that is too large is refused with one that suits every row.
+        _strength(settings, Strength(*np.max(list(gains.values()), axis=0)))
     rows, every = [], {}
     for row in given:
         name, own = row["term"], {key: row[key] for key in FROM_INFERENCE}
