@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from batch import signals, simultaneous_writers
 from cliffs import cliffs, memory, sweep
+from confounding import sensitivity
 from forests import forest_accuracy, forest_speed
 from measuring import CACHE, ROOT, Rows, measure, measure_first_release, wall
 from panels import as_csv, panel
@@ -198,6 +199,7 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
         forest_accuracy,
         signals,
         simultaneous_writers,
+        sensitivity,
     )
 }
 
