@@ -56,7 +56,12 @@ def score_test(system: System, tested: Bools, variance: str, corrected: bool = T
 
 
 def added_terms_p(
-    sample: Sample, equations: Equations, theta: Floats, added: Bools, linear: bool
+    sample: Sample,
+    equations: Equations,
+    theta: Floats,
+    added: Bools,
+    linear: bool,
+    variance: str = "stacked",
 ) -> float | None:
     """The p-value of the `added` (p,) terms of wider equations, or None if it cannot be had.
 
@@ -66,6 +71,6 @@ def added_terms_p(
     wider[~added] = theta
     system = System(sample, equations, wider, len(wider), ~added, added, linear)
     try:
-        return score_test(system, added, "stacked").p_value
+        return score_test(system, added, variance).p_value
     except EstimationError:
         return None
