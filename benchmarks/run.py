@@ -94,9 +94,11 @@ def survival() -> Rows:
     yield ["case", "intervals at risk", "time, memory", "CPU time"]
     for n, intervals in ((150_000, 10), (26_000, 60)):
         spec = simulated("survival", n=n, J=intervals)
-        rows, cost = pq.read_metadata(spec["data"]["path"]).num_rows, measure("fit", spec)
-        case = f"{n:,} subjects, up to {intervals} intervals"
-        yield [case, f"{rows:,}", str(cost), f"{cost.cpu_seconds:.3g} s"]
+        rows = pq.read_metadata(spec["data"]["path"]).num_rows
+        for name, propensity in (("default", {}), ("given", {"covariates": ["v", "l"]})):
+            cost = measure("fit", spec | {"propensity": propensity})
+            case = f"{n:,} subjects, up to {intervals} intervals, {name} propensity terms"
+            yield [case, f"{rows:,}", str(cost), f"{cost.cpu_seconds:.3g} s"]
 
 
 def paths() -> Rows:

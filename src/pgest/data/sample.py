@@ -1,11 +1,11 @@
 """The analysed sample, as the models see it: blocks of whole subjects, and sums over them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, pairwise
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -59,6 +59,13 @@ class Block:
         self._designs = designs
         self._mean_weight = mean_weight
         self._matrices: dict[tuple[str, ...], Floats] = {}
+        self._made: dict[Hashable, Any] = {}
+
+    def once(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """`function(block, *arguments)`, made only once. Callers must not write to it."""
+        if (key := (function, *arguments)) not in self._made:
+            self._made[key] = function(self, *arguments)
+        return self._made[key]
 
     @cached_property
     def sizes(self) -> Ints:
@@ -118,9 +125,22 @@ class Sample:
         with self.jobs():
             return sum_of(map_chunks(of_chunk, self.chunks))
 
-    def rows(self, make: Callable[[Block], R]) -> "Rows[R]":
-        """The sample as `make` sees each block, for a solver that passes over it many times."""
-        return Rows(self, make, lambda j: map(make, self._blocks_of(j)))
+    def total_once(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """The total of `function(*arguments, block)`, made once. Callers must not change it."""
+        if (key := (function, *arguments)) not in self._totals:
+            self._totals[key] = self.total(partial(function, *arguments))
+        return self._totals[key]
+
+    @cached_property
+    def _totals(self) -> dict[Hashable, Any]:
+        return {}
+
+    def rows(self, make: Callable[[Block], R], width: int | None = None) -> "Rows[R]":
+        """The sample as `make` sees each block, for a solver that passes over it many times.
+
+        `width` is how many values it makes of a row, if that is fewer than the `work` has.
+        """
+        return Rows(self, make, lambda j: map(make, self._blocks_of(j)), width=width)
 
     def for_work(self, work: Workload) -> "Sample":
         """With blocks that suit the `work`. It is an error if the memory limit allows none."""
@@ -137,7 +157,10 @@ class Sample:
     @cached_property
     def has_room(self) -> bool:
         """Whether the encoded rows could be kept from one pass to the next."""
-        return 8 * KEPT_COPIES * self.n_rows * self.work.width <= self.pace.room
+        return self.has_room_for(self.work.width)
+
+    def has_room_for(self, width: int) -> bool:
+        return 8 * KEPT_COPIES * self.n_rows * width <= self.pace.room
 
     @property
     def keeps_blocks(self) -> bool:
@@ -231,13 +254,14 @@ class Rows(Generic[R]):
     make: Callable[[Block], R]
     of_chunk: Callable[[int], Iterable[R]]
     kept: dict[int, list[R]] = field(default_factory=dict)
+    width: int | None = None
 
     def total(self, function: Callable[[R], T]) -> T:
         """As `Sample.total`."""
         sample, chunks = self.sample, range(len(self.sample.chunks))
         if sample.keeps_blocks:
             return sample._sum_here(function, (rows for j in chunks for rows in self._made(j)))
-        if not sample.has_room or has_cluster():
+        if not sample.has_room_for(self.width or sample.work.width) or has_cluster():
             return sample.total(partial(_in_turn, self.make, function))
         with sample.jobs():
             return sum_of(map_chunks(lambda j: sum_of(map(function, self._made(j))), chunks))

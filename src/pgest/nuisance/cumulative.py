@@ -10,9 +10,10 @@ from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
 from pgest.nuisance.fit import fit_nuisance
-from pgest.nuisance.history import extra_matrix
+from pgest.nuisance.glms import KeptGlm
+from pgest.nuisance.history import column_major, extra_matrix
 from pgest.nuisance.logistic import Logistic, logistic_terms, slope_ridge
-from pgest.nuisance.schedule import DOSE, Response
+from pgest.nuisance.schedule import DOSE, Response, on_clock
 from pgest.nuisance.two_arms import Nuisance, treated_when_available
 from pgest.numerics.distributions import tail_index
 from pgest.numerics.glm import (
@@ -20,13 +21,12 @@ from pgest.numerics.glm import (
     Curvature,
     GlmRows,
     NoMaximumError,
-    curvature_at,
     expit,
     maximize,
 )
 from pgest.numerics.linalg import independent_columns
 from pgest.numerics.sandwich import NuisanceTerms
-from pgest.subjects import previous, running_sums, to_rows, treated_before
+from pgest.subjects import previous, running_sums, to_rows
 from pgest.terms.rounding import DOWN, NEAREST, UP, roughly
 
 LONG_TAIL = 0.25
@@ -35,12 +35,16 @@ SUBJECTS_UNDER_LONG_TAIL, SUBJECTS_PER_DEGREE = 15, 200
 
 def baseline(block: Block, design: str) -> Floats:
     """The design as it is on each subject's first row, (N, p)."""
+    return block.once(_first_rows, design)
+
+
+def _first_rows(block: Block, design: str) -> Floats:
     return to_rows(block.matrix(design)[block.starts[:-1]], block.starts)
 
 
 def until_treated(block: Block) -> tuple[Floats, Floats]:
     treatment, weights = treated_when_available(block)
-    return treatment, weights * ~treated_before(treatment, block.starts)
+    return treatment, weights * (on_clock(block, DOSE) == 0)
 
 
 @dataclass(frozen=True)
@@ -145,17 +149,17 @@ class Weighting:
             # The marginal model's trend is in the visit, and so allows for no other clock.
             own = [e for e in model.extras if not e.design and e.clock in (None, "visit", DOSE)]
             parts.append(extra_matrix(own, block))
-        return np.hstack(parts)
+        return column_major(*parts)
 
-    def most_subjects(self, sample: Sample) -> float:
-        """How many subjects an interval may count on, given the tail of the weights.
+    def most_subjects(self, weights: Floats, n_subjects: int) -> float:
+        """How many subjects an interval may count on, given the tail of the gathered `weights`.
 
         Without a fourth moment, most samples lack the largest weights, and so look better informed
         than they are. No count from the sample can see that, so the bound is set by simulation.
         """
-        if self.bounds or tail_index(self.gather(sample)) <= LONG_TAIL:
+        if self.bounds or tail_index(weights) <= LONG_TAIL:
             return np.inf
-        return max(SUBJECTS_UNDER_LONG_TAIL, sample.n_subjects / SUBJECTS_PER_DEGREE)
+        return max(SUBJECTS_UNDER_LONG_TAIL, n_subjects / SUBJECTS_PER_DEGREE)
 
     def gather(self, sample: Sample) -> Floats:
         """The weights of all the rows whose outcome counts."""
@@ -257,25 +261,23 @@ def _used_weights(weighting: Weighting, block: Block) -> list[Floats]:
 
 def _fit_numerator(sample: Sample, rows: Callable[[Block], GlmRows]) -> Floats:
     """A column that repeats others, as the last treatment may, gets a coefficient of 0."""
-    at_zero = sample.total(partial(_numerator_curvature, rows, None))
-    free, beta = independent_columns(at_zero.information), np.zeros(len(at_zero.score))
+    width = sample.thinned(1).total(partial(_count_columns, rows))[0]
+    likelihood = KeptGlm(sample, rows, width)
+    start, beta = likelihood.first_guess(), np.zeros(width)
+    free = independent_columns(likelihood(start).information)
 
     def evaluate(own: Floats) -> Curvature:
-        whole = np.zeros(len(free))
+        whole = np.zeros(width)
         whole[free] = own
-        value, score, information = sample.total(partial(_numerator_curvature, rows, whole))
+        value, score, information = likelihood(whole)
         return Curvature(value, score[free], information[np.ix_(free, free)])
 
     try:
-        beta[free] = maximize(evaluate, beta[free])
+        beta[free] = maximize(evaluate, start[free])
     except NoMaximumError:  # any numerator is as valid as another
-        beta[free] = maximize(evaluate, beta[free], slope_ridge(1.0, int(free.sum())))
+        beta[free] = maximize(evaluate, start[free], slope_ridge(1.0, int(free.sum())))
     return beta
 
 
-def _numerator_curvature(
-    rows: Callable[[Block], GlmRows], beta: Floats | None, block: Block
-) -> Curvature:
-    """At β, or at 0."""
-    own = rows(block)
-    return curvature_at(np.zeros(own.x.shape[1]) if beta is None else beta, own)
+def _count_columns(rows: Callable[[Block], GlmRows], block: Block) -> list[int]:
+    return [rows(block).x.shape[1]]

@@ -86,6 +86,12 @@ def extra_matrix(extras: Sequence[Extra], block: Block) -> Floats:
     return matrix
 
 
+def column_major(*parts: Floats) -> Floats:
+    """Matrices (N, ·) side by side. Sums over rows are several times faster than on `hstack`'s."""
+    joined = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), order="F")
+    return np.concatenate(parts, axis=1, out=joined)
+
+
 def stratum(counts: Tally, last: int) -> list[Extra]:
     """The indicator of a last treatment, if both responses occur there and elsewhere."""
     strata = {cell.last: n for cell, n in counts.items() if cell.clock is None}

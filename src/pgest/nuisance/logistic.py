@@ -1,5 +1,6 @@
 """A pooled logistic nuisance model: its fit in passes over the sample, and its scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data import Block, Sample
 from pgest.data.sample import CHUNK_ROWS
-from pgest.nuisance.history import Extra, extra_matrix
+from pgest.nuisance.history import Extra, column_major, extra_matrix
 from pgest.nuisance.schedule import Response
 from pgest.numerics.glm import FAMILIES, Curvature, NoMaximumError, curvature, expit, maximize
 from pgest.numerics.identify import require_independent, require_rows, separation
@@ -104,7 +105,7 @@ class LogisticRows:
         own = self.block.matrix(self.model.design)
         if not self.model.extras:
             return own
-        return np.hstack([own, extra_matrix(self.model.extras, self.block)])
+        return column_major(own, extra_matrix(self.model.extras, self.block))
 
     @cached_property
     def certain(self) -> Bools:
@@ -175,7 +176,7 @@ def fit_logistic(
     for _ in range(MOST_SEPARATIONS):
         shrink = slope_ridge(ridge, len(names))
         model = replace(model, free=None)
-        start = _first_guess(sample, model, shrink)
+        start = first_guess(sample, partial(_likelihood_on, model), shrink)
         first = _curvature(sample, model, start)
         free = independent_columns(first.information + np.diag(shrink))
         if not free.all():
@@ -247,16 +248,25 @@ class _Likelihood:
         return self.last
 
 
-def _first_guess(sample: Sample, model: Logistic, shrink: Floats) -> Floats:
-    """The fit to two chunks saves about half the passes over a large sample."""
+def first_guess(
+    sample: Sample, likelihood: Callable[[Sample], Callable[[Floats], Curvature]], shrink: Floats
+) -> Floats:
+    """The fit to two chunks saves about half the passes over a large sample. A small one gets 0.
+
+    `likelihood` gives that of a part of the sample, and `shrink` (p,) is any ridge.
+    """
     zero = np.zeros(len(shrink))
     if sample.n_rows <= 3 * CHUNK_ROWS or not (head := sample.thinned(2)).n_rows:
         return zero
     try:
         # The added ridge keeps a category that is rare in these chunks from running away.
-        return maximize(partial(_curvature, head, model), zero, shrink + 1)
+        return maximize(likelihood(head), zero, shrink + 1)
     except NoMaximumError:
         return zero
+
+
+def _likelihood_on(model: Logistic, sample: Sample) -> Callable[[Floats], Curvature]:
+    return partial(_curvature, sample, model)
 
 
 def _curvature(sample: Sample, model: Logistic, beta: Floats) -> Curvature:

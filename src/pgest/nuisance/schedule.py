@@ -6,7 +6,6 @@ of it, and have probability 1.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,10 @@ IMPLAUSIBLE = 5.0  # rows that should have differed in a cell where none does, p
 
 def last_treatment(block: Block) -> Ints:
     """(N,): ENTRY on a subject's first row, and then AFTER_UNTREATED or AFTER_TREATED."""
+    return block.once(_last_treatment)
+
+
+def _last_treatment(block: Block) -> Ints:
     last = AFTER_UNTREATED + (previous(block.treatment, block.starts) > 0)
     last[block.starts[:-1]] = ENTRY
     return last
@@ -33,6 +36,10 @@ def last_treatment(block: Block) -> Ints:
 
 def on_clock(block: Block, clock: str) -> Ints:
     """(N,): each row's time step on one of the CLOCKS, or on DOSE."""
+    return block.once(_on_clock, clock)
+
+
+def _on_clock(block: Block, clock: str) -> Ints:
     if clock == DOSE:
         return np.rint(running_sums(block.treatment, block.starts) - block.treatment).astype(int)
     if clock == "visit":
@@ -54,7 +61,9 @@ Tally = dict[Cell, Ints]
 
 def tally(sample: Sample, response: Response) -> Tally:
     """Every cell that has a modelled row. Two clocks that always agree count as one."""
-    finest = sample.total(partial(_block_tally, response))
+    if isinstance(response, Decisions) and not response.schedule.closed:
+        response = response.response  # whose total may be at hand
+    finest = sample.total_once(_block_tally, response)
     counts: Tally = {cell: n for cell, n in finest.items() if cell.clock == DOSE}
     ordered = sorted((cell, n) for cell, n in finest.items() if cell.clock != DOSE)
     own, shared = ([(c.last, *n) for c, n in ordered if c.clock == clock] for clock in CLOCKS)

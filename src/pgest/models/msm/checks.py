@@ -12,6 +12,7 @@ from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
 from pgest.engine import diagnostics
 from pgest.engine.score_test import added_terms_p
+from pgest.engine.system import System
 from pgest.errors import EstimationError, some
 from pgest.models.msm.equation import FORMS, MsmEquations, Rival, Trend, treatment_summary
 from pgest.nuisance.checks import check_nuisance
@@ -23,6 +24,7 @@ from pgest.terms.rounding import DOWN, UP, roughly
 
 LEAST_EFFECTIVE = 0.1  # as a share of the rows
 MISFIT, FITS = 0.01, 0.05  # p-values
+TESTED_CHUNKS = 2  # about 130,000 rows
 FORM_NAMES = {
     "cumulative": "the number of treated visits so far",
     "current": "the current treatment",
@@ -30,7 +32,7 @@ FORM_NAMES = {
 }
 
 
-def diagnose(problem: Problem[MsmSpec], weighting: Weighting) -> Json:
+def diagnose(problem: Problem[MsmSpec], weighting: Weighting, weights: Floats) -> Json:
     """The nuisance models' checks, balance, and the spread of the weights."""
     sample, designs = problem.sample, problem.designs
     found = check_nuisance(problem, weighting.nuisance, at_risk(weighting.stops))
@@ -42,7 +44,6 @@ def diagnose(problem: Problem[MsmSpec], weighting: Weighting) -> Json:
             f"The baseline term or modifier {some(moving)} changes within subjects. Only its value "
             "on a subject's first row is used.",
         )
-    weights = weighting.gather(sample)
     effective = weights.sum() ** 2 / (weights @ weights)
     if effective < LEAST_EFFECTIVE * len(weights):
         warn(
@@ -57,13 +58,16 @@ def diagnose(problem: Problem[MsmSpec], weighting: Weighting) -> Json:
 
 
 def check_form(
-    sample: Sample, equations: MsmEquations, theta: Floats, solve: Callable[[MsmEquations], Floats]
+    problem: Problem[MsmSpec],
+    equations: MsmEquations,
+    theta: Floats,
+    solve: Callable[[MsmEquations], System],
 ) -> Json:
     """Whether the other summaries of the treatments add to the model's; and if so, which fits."""
-    p_value = _form_p_value(sample, equations, theta)
+    p_value = _form_p_value(problem, equations, theta)
     if p_value is not None and p_value < MISFIT:
         others = (replace(equations, form=form) for form in FORM_NAMES if form != equations.form)
-        fitting = [f"effect_of: {other.form}" for other in others if _fits(sample, other, solve)]
+        fitting = [f"effect_of: {other.form}" for other in others if _fits(problem, other, solve)]
         remedy = "No other effect_of fits either, so read it as a summary."
         if fitting:
             remedy = f"The data agree with {' or '.join(fitting)}."
@@ -76,24 +80,34 @@ def check_form(
     return {"form_test": p_value}
 
 
-def _fits(sample: Sample, equations: MsmEquations, solve: Callable[[MsmEquations], Floats]) -> bool:
+def _fits(
+    problem: Problem[MsmSpec], equations: MsmEquations, solve: Callable[[MsmEquations], System]
+) -> bool:
     try:
-        p_value = _form_p_value(sample, equations, solve(equations))
+        p_value = _form_p_value(problem, equations, solve(equations).theta)
     except EstimationError:
         return False
     return p_value is not None and p_value > FITS
 
 
-def _form_p_value(sample: Sample, equations: MsmEquations, theta: Floats) -> float | None:
+def _form_p_value(
+    problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats
+) -> float | None:
     """None if the data cannot tell the forms apart."""
     rivals = [partial(treatment_summary, form) for form in FORMS if form != equations.form]
-    return rivals_p_value(sample, equations, theta, rivals)
+    return rivals_p_value(problem, equations, theta, rivals)
 
 
 def rivals_p_value(
-    sample: Sample, equations: MsmEquations, theta: Floats, rivals: Sequence[Rival]
+    problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats, rivals: Sequence[Rival]
 ) -> float | None:
-    """The score test of further columns. None if the model's own determine them all."""
+    """The score test of further columns. None if the model's own determine them all.
+
+    A survival model has several such tests, and on a large sample makes them on a part. The weights
+    were not fitted to that part alone, so there they count as known.
+    """
+    sample = problem.sample.thinned(TESTED_CHUNKS) if problem.spec.is_survival else problem.sample
+    variance = "stacked" if sample is problem.sample else "conservative"
     wider = replace(equations, rivals=tuple(rivals))
     at = np.append(theta, np.zeros(len(rivals)))
     information = sample.total(partial(wider.curvature, at)).information
@@ -101,7 +115,7 @@ def rivals_p_value(
         return None
     wider = replace(equations, rivals=tuple(compress(rivals, new)))
     added = np.arange(len(theta) + new.sum()) >= len(theta)
-    return added_terms_p(sample, wider, theta, added, equations.family == "gaussian")
+    return added_terms_p(sample, wider, theta, added, equations.family == "gaussian", variance)
 
 
 def _block_sums(weighting: Weighting, block: Block) -> tuple[diagnostics.WeightSums, Floats]:

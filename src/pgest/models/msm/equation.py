@@ -13,8 +13,9 @@ from pgest.arrays import Floats, Ints
 from pgest.data import Block
 from pgest.engine.population import Predictions
 from pgest.nuisance.cumulative import Weighting, WeightRows, baseline
+from pgest.nuisance.history import column_major
 from pgest.nuisance.schedule import on_clock
-from pgest.numerics.glm import FAMILIES, Curvature, Family, curvature
+from pgest.numerics.glm import FAMILIES, Curvature, Family, GlmRows, curvature_at
 from pgest.numerics.sandwich import RowEquations
 from pgest.subjects import positions, running_sums, subject_sums, to_rows
 
@@ -53,6 +54,11 @@ def treatment_summary(form: str, block: Block) -> Floats:
 def visit_numbers(block: Block, by_time: bool) -> Ints:
     """(N,), from 0: the time steps since the subject's first row, or else the rows since it."""
     return on_clock(block, "visit") if by_time else positions(block.starts)
+
+
+def _powers(values: Floats, degree: int) -> Floats:
+    """(N, degree): the values (N,), their squares, and so on."""
+    return np.asarray(np.polynomial.polynomial.polyvander(values, degree)[:, 1:])
 
 
 @dataclass(frozen=True)
@@ -102,20 +108,19 @@ class Trend:
 
     def at(self, visits: Ints, steps: Ints, modifiers: Floats | None) -> Floats:
         """The columns at any visits and time steps, (N,) each. `own` needs the modifiers (N, k)."""
-        visit = visits[:, None]
-        share = visit / max(self.visits[-1], 1)
+        share = visits / max(self.visits[-1], 1)
         if self.degree is None:
-            parts = [1.0 * (visit == self.visits[1:])]
+            parts = [np.equal.outer(self.visits[1:], visits).T.astype(float)]
         else:
-            parts = [share ** np.arange(1, self.degree + 1)]
+            parts = [_powers(share, self.degree)]
         if self.periods:
             position = 2 * (steps - self.periods[0]) / np.ptp(self.periods) - 1
             parts.append(np.polynomial.chebyshev.chebvander(position, self._period_degree)[:, 1:])
         if self.own:
             assert modifiers is not None
-            powers = share ** np.arange(1, OWN_DEGREE + 1)
-            parts += [v[:, None] * powers for v in modifiers.T[1:]]
-        return np.delete(np.hstack(parts), list(self.spare), axis=1)
+            parts += [v[:, None] * _powers(share, OWN_DEGREE) for v in modifiers.T[1:]]
+        columns = column_major(*parts)
+        return np.delete(columns, list(self.spare), axis=1) if self.spare else columns
 
     def counts(self, block: Block) -> Floats:
         """(N,): the sampling weights, and 0 at the empty visits."""
@@ -144,7 +149,7 @@ class MsmEquations:
         dose = FORMS[self.form](block) if dose is None else dose
         blip = baseline(block, "modifiers") * dose[:, None]
         rivals = [rival(block)[:, None] for rival in self.rivals]
-        return np.hstack([blip, baseline(block, "baseline"), self.trend.columns(block), *rivals])
+        return column_major(blip, baseline(block, "baseline"), self.trend.columns(block), *rivals)
 
     def predictions(self, block: Block, theta: Floats) -> Predictions:
         """Each subject's mean at c = 0 and at c = 1, which its first row holds."""
@@ -157,11 +162,14 @@ class MsmEquations:
         noise = to_rows(np.sqrt(squares)[:, None] * np.column_stack([~ever, ever]), block.starts)
         return Predictions(block.weights * first, np.column_stack(means), slopes, noise)
 
-    def curvature(self, theta: Floats, block: Block) -> Curvature:
-        """The weighted likelihood whose score these equations are, for the solver."""
+    def glm_rows(self, block: Block) -> GlmRows:
+        """The weighted GLM whose score these equations are, for the solver."""
         weights = WeightRows(self.weighting, block).weights * self.trend.counts(block)
         y = np.nan_to_num(block.outcome)
-        return curvature(FAMILIES[self.family], self.design(block), y, weights, theta)
+        return GlmRows(FAMILIES[self.family], self.design(block), y, weights)
+
+    def curvature(self, theta: Floats, block: Block) -> Curvature:
+        return curvature_at(theta, self.glm_rows(block))
 
     def __call__(self, block: Block, theta: Floats) -> RowEquations:
         rows, family = WeightRows(self.weighting, block), FAMILIES[self.family]

@@ -37,9 +37,9 @@ from pgest.models.msm.equation import MsmEquations, Trend
 from pgest.models.msm.layout import Outcomes, judge_layout
 from pgest.models.msm.means import Derived, arm_means
 from pgest.nuisance.cumulative import Weighting, at_risk, ever_stops
+from pgest.nuisance.glms import KeptGlm
 from pgest.nuisance.pooling import fit_with_pooling
 from pgest.nuisance.schedule import Response
-from pgest.numerics.glm import Curvature
 from pgest.numerics.identify import fit_glm, require_rows
 from pgest.spec.msm import MsmSpec
 
@@ -58,6 +58,7 @@ class MsmSolution(Solution):
     equations: MsmEquations
     outcomes: Outcomes
     derived: list[Derived]
+    weights: Floats  # of the rows whose outcome counts
 
     @property
     def has_means(self) -> bool:
@@ -89,17 +90,19 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         )
         equations = MsmEquations(weighting, spec.row_family, trend, spec.effect_of)
         equations = checks.with_periods(problem, equations)
-        theta = _solve(problem, equations)
-        if (wider := checks.with_own_trends(problem, equations, theta)) is not equations:
-            equations, theta = wider, _solve(problem, wider)
-        system = _system(problem, equations, theta)
-        system = replace(system, most_subjects=weighting.most_subjects(problem.sample))
+        system = _solve(problem, equations)
+        if (wider := checks.with_own_trends(problem, equations, system.theta)) is not equations:
+            equations, system = wider, _solve(problem, wider)
+        weights = weighting.gather(problem.sample)
+        system = replace(system, most_subjects=weighting.most_subjects(weights, sample.n_subjects))
         derived: list[Derived] = []
         if not problem.summary.is_panel:
-            derived, sampling = arm_means(problem.sample, equations, theta, outcomes.is_binary)
+            derived, sampling = arm_means(
+                problem.sample, equations, system.theta, outcomes.is_binary
+            )
             gradients = np.array([row.gradient for row in derived])
             system = replace(system, derived=gradients, sampling=sampling)
-        return MsmSolution(problem, weighting, system, None, equations, outcomes, derived)
+        return MsmSolution(problem, weighting, system, None, equations, outcomes, derived, weights)
 
     def estimate(self, solution: MsmSolution) -> Estimate:
         problem, equations = solution.problem, solution.equations
@@ -122,11 +125,9 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
 
     def check(self, solution: MsmSolution) -> Checks:
         problem, system, equations = solution.problem, solution.system, solution.equations
-        found = checks.diagnose(problem, equations.weighting)
+        found = checks.diagnose(problem, equations.weighting, solution.weights)
         if problem.summary.is_panel:
-            found |= checks.check_form(
-                problem.sample, equations, system.theta, partial(_solve, problem)
-            )
+            found |= checks.check_form(problem, equations, system.theta, partial(_solve, problem))
         notes = _notes(problem, equations, found["weights"], system.most_subjects < np.inf)
         if not solution.has_means:
             return Checks(found, notes=notes)
@@ -169,21 +170,21 @@ def _is_decided(decisions: Response, block: Block) -> Bools:
     return decisions(block)[1] > 0
 
 
-def _solve(problem: Problem[MsmSpec], equations: MsmEquations) -> Floats:
-    def evaluate(theta: Floats) -> Curvature:
-        found = problem.sample.total(partial(equations.curvature, theta))
-        if not theta.any() and not np.isfinite(found.information).all():
-            raise EstimationError(
-                "The weights overflow.", "Shorten the follow-up, or set truncate."
-            )
-        return found
-
+def _solve(problem: Problem[MsmSpec], equations: MsmEquations) -> System:
+    """The equations at their root. Their Jacobian is the weighted likelihood's information."""
     names = blip_names(problem.spec.treatment.column, problem.designs["modifiers"])
     names += [*problem.designs["baseline"].columns, *equations.trend.names]
     require_rows(problem.sample.n_rows, len(names), WHERE, REMEDY)
-    return fit_glm(
-        evaluate, names, WHERE, REMEDY, 0, equations.family == "gaussian", blame_first=True
+    likelihood = KeptGlm(problem.sample, equations.glm_rows, len(names))
+    is_linear = equations.family == "gaussian"
+    start = np.zeros(len(names)) if is_linear else likelihood.first_guess()
+    if not np.isfinite(likelihood(start).information).all():
+        raise EstimationError("The weights overflow.", "Shorten the follow-up, or set truncate.")
+    theta = start + fit_glm(
+        lambda move: likelihood(start + move), names, WHERE, REMEDY, 0, is_linear, blame_first=True
     )
+    _, score, information = likelihood(theta)
+    return replace(_system(problem, equations, theta), known=(score, information))
 
 
 def _system(problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats) -> System:

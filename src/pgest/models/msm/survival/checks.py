@@ -4,7 +4,7 @@ from functools import partial
 
 from pgest.arrays import Floats, Json
 from pgest.caveats import warn
-from pgest.data import Block, Problem, Sample
+from pgest.data import Block, Problem
 from pgest.models.msm.checks import MISFIT, rivals_p_value
 from pgest.models.msm.equation import MsmEquations, treatment_summary
 from pgest.models.msm.survival.follow_up import FollowUp, Timeline
@@ -15,12 +15,12 @@ COMMON = 0.1  # a hazard above which its odds are no longer near it
 FEW_FOLLOWERS = 5
 
 
-def check_hazards(sample: Sample, equations: MsmEquations, theta: Floats) -> Json:
+def check_hazards(problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats) -> Json:
     """Score tests of an effect that changes linearly with time, and of a smooth trend's shape."""
     trend = equations.trend
     last = max(trend.visits[-1], 1)
     drift = partial(_effect_over_time, equations.form, last)
-    proportional = rivals_p_value(sample, equations, theta, [drift])
+    proportional = rivals_p_value(problem, equations, theta, [drift])
     if proportional is not None and proportional < MISFIT:
         warn(
             "hazards-not-proportional",
@@ -31,7 +31,7 @@ def check_hazards(sample: Sample, equations: MsmEquations, theta: Floats) -> Jso
     shape = None
     if trend.degree is not None:
         powers = [partial(_power_of_time, trend.degree + more, last) for more in (1, 2)]
-        shape = rivals_p_value(sample, equations, theta, [_is_first, *powers])
+        shape = rivals_p_value(problem, equations, theta, [_is_first, *powers])
     if shape is not None and shape < MISFIT:
         warn(
             "hazard-trend",

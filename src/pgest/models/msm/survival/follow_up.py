@@ -100,7 +100,7 @@ def _interval(time: Json | None) -> tuple[float, str]:
     """The length of an interval, and its unit. Visits with no known length are counted."""
     if not time or time["unit"] in ("visit", "label"):
         return 1.0, "intervals"
-    return time["size"], f"{time['unit']}s" if time["unit"] else f"units of {time['column']}"
+    return time["size"], f"{time['unit']}s" if time["unit"] else f"units of '{time['column']}'"
 
 
 def _horizon(wanted: float | None, follow_up: FollowUp, length: float, unit: str) -> int:

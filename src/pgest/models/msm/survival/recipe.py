@@ -79,7 +79,7 @@ class Survival(Msm):
     def check(self, solution: MsmSolution) -> Checks:
         assert isinstance(solution, SurvivalSolution)
         problem, equations, general = solution.problem, solution.equations, super().check(solution)
-        tests = check_hazards(problem.sample, equations, solution.system.theta)
+        tests = check_hazards(problem, equations, solution.system.theta)
         judge_follow_up(problem, solution.follow_up, solution.timeline)
         notes = words.notes(solution.follow_up, solution.timeline, equations.trend)
         return Checks(general.diagnostics | tests, notes=[*notes, *general.notes])

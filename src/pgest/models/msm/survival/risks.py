@@ -4,19 +4,21 @@ Subject i has the hazard hᵢ(t) = expit(xᵢ(t)′θ) in interval t, with the t
 is Sᵢ(t) = Π (1 − hᵢ(s)) over s ≤ t, and the risk is the mean of 1 − Sᵢ(t) over the subjects.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Floats
+from pgest.arrays import Floats, Ints
 from pgest.data import Block, Sample
+from pgest.data.sums import sum_of
 from pgest.errors import EstimationError
 from pgest.models.msm.equation import MsmEquations
 from pgest.models.msm.means import Derived, Means, Sums, prediction_sums
 from pgest.models.msm.survival.follow_up import Timeline
+from pgest.nuisance.history import column_major
 from pgest.numerics.glm import expit
+from pgest.subjects import take_rows
 
 
 class Risks(NamedTuple):
@@ -71,47 +73,47 @@ def find_risks(sample: Sample, equations: MsmEquations, theta: Floats, timeline:
 def _block_sums(
     equations: MsmEquations, theta: Floats, timeline: Timeline, block: Block
 ) -> tuple[Sums, Floats]:
+    """In batches of subjects, whose intervals up to the horizon are as many as the block's rows."""
+    first, size = block.starts[:-1], max(len(block.steps) // timeline.intervals, 1)
+    batches = np.split(first, range(size, len(first), size))
+    return sum_of(_batch_sums(equations, theta, timeline, block, rows) for rows in batches)
+
+
+def _batch_sums(
+    equations: MsmEquations, theta: Floats, timeline: Timeline, block: Block, first: Ints
+) -> tuple[Sums, Floats]:
     """The sums of each arm's risks at the points and restricted mean; and of its whole curve.
 
-    The restricted mean is the area under S by trapezoids, as if events came mid-interval. So it is
-    length·(H − Σ risk(t)), where the horizon's own risk counts half.
+    `first` (n,) are the subjects' first rows. The derivative of a subject's risk, 1 − S(t), is
+    S(t)·Σ h(s)·x(s) over s ≤ t. The restricted mean is the area under S by trapezoids, as if events
+    came mid-interval: length·(H − Σ risk(t)), in which the horizon's own risk counts half.
     """
-    weights, horizon = block.weights[block.starts[:-1]], timeline.intervals
-    values, slopes, curves = [], [], np.zeros((2, horizon))
+    weights, horizon = block.weights[first], timeline.intervals
+    at_points = np.subtract(timeline.points, 1)
+    widths = timeline.length * np.append(np.ones(horizon - 1), 0.5)
+    has_events = ~np.isin(np.arange(horizon), equations.trend.empty)  # elsewhere the hazard is 0
+    values, slopes, curves = [], [], []
     for arm in (0, 1):
-        time_lost, lost_slope = np.zeros(len(weights)), np.zeros(len(theta))
-        for t, (risk, slope) in enumerate(_risks(equations, theta, arm, horizon, block), start=1):
-            curves[arm, t - 1] = weights @ risk
-            width = timeline.length * (0.5 if t == horizon else 1)
-            time_lost += width * risk
-            lost_slope += width * slope
-            if t in timeline.points:
-                values.append(risk)
-                slopes.append(slope)
-        values.append(timeline.length * horizon - time_lost)
-        slopes.append(-lost_slope)
-    return prediction_sums(weights, np.column_stack(values), np.array(slopes)), curves
+        x = _design(equations, arm, horizon, block, first)
+        hazards = expit(np.tensordot(theta, x, 1)) * has_events
+        survival = np.cumprod(1 - hazards, axis=1)
+        risks = 1 - survival
+        slope = np.einsum("it,pit->tp", weights[:, None] * survival, np.cumsum(hazards * x, axis=2))
+        values += [risks[:, at_points], timeline.length * horizon - risks @ widths]
+        slopes += [slope[at_points], -widths @ slope]
+        curves.append(weights @ risks)
+    return prediction_sums(weights, np.column_stack(values), np.vstack(slopes)), np.array(curves)
 
 
-def _risks(
-    equations: MsmEquations, theta: Floats, arm: int, horizon: int, block: Block
-) -> Iterator[tuple[Floats, Floats]]:
-    """After each interval: the subjects' risks (n,), and their weighted sum's derivative (p,).
-
-    A subject's is ∂(1 − S(t))/∂θ = S(t)·Σ h(s)·x(s) over s ≤ t.
-    """
-    first, trend = block.starts[:-1], equations.trend
-    modifiers, baseline = (block.matrix(name)[first] for name in ("modifiers", "baseline"))
-    survival, pull = np.ones(len(first)), np.zeros((len(first), len(theta)))
-    for interval in range(horizon):
-        if interval not in trend.empty:  # where nobody has the event, the hazard is 0
-            dose = arm * (interval + 1 if equations.form == "cumulative" else 1)
-            steps = block.steps[first] + interval
-            if trend.periods:  # as the fit's notes say, the last period's level goes on
-                steps = np.minimum(steps, trend.periods[-1])
-            over_time = trend.at(np.full(len(first), interval), steps, modifiers)
-            x = np.hstack([dose * modifiers, baseline, over_time])
-            hazard = expit(x @ theta)
-            survival = survival * (1 - hazard)
-            pull += hazard[:, None] * x
-        yield 1 - survival, (block.weights[first] * survival) @ pull
+def _design(equations: MsmEquations, arm: int, horizon: int, block: Block, first: Ints) -> Floats:
+    """x (p, n, H): of each subject in each interval, with the treatment `arm` in all of them."""
+    trend, intervals = equations.trend, np.tile(np.arange(horizon), len(first))
+    rows = np.repeat(first, horizon)
+    modifiers = take_rows(block.matrix("modifiers"), rows)
+    baseline = take_rows(block.matrix("baseline"), rows)
+    doses = arm * (intervals[:, None] + 1 if equations.form == "cumulative" else 1)
+    steps = block.steps[rows] + intervals
+    if trend.periods:  # as the fit's notes say, the last period's level goes on
+        steps = np.minimum(steps, trend.periods[-1])
+    x = column_major(doses * modifiers, baseline, trend.at(intervals, steps, modifiers))
+    return x.T.reshape(-1, len(first), horizon)
