@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,8 +14,10 @@ import numpy as np
 from pgest import caveats
 from pgest.arrays import Json
 from pgest.data import Problem
+from pgest.data.labels import with_labelled_columns
 from pgest.data.opening import Data, open_data
 from pgest.engine.adapt import adapted, check_linear_terms, relearned, with_room
+from pgest.engine.characteristics import characteristics
 from pgest.engine.recipe import find_recipe, fit, restore
 from pgest.engine.record import FitRecord, fit_document, fit_tables, spec_with_defaults
 from pgest.engine.system import System
@@ -101,7 +104,12 @@ class Analysis:
                     fitted = fit(adapted(problem), diagnose)
                     if diagnose:
                         check_linear_terms(fitted.solution.problem)
-            record = FitRecord.from_json(to_plain(fit_document(fitted, warnings)))
+            document = fit_document(fitted, warnings)
+            if diagnose:
+                step = fitted.estimate.stages[0].step if spec.needs.in_stages else None
+                completed = _with_complete_rows(completed, spec, data, resources)
+                document["characteristics"] = characteristics(completed, step)
+            record = FitRecord.from_json(to_plain(document))
             note_line_ends(record)
             solution = fitted.solution
             analysis = cls(Results(record, fit_tables(fitted)), solution.problem.spec, resources)
@@ -289,12 +297,26 @@ def read_problem(spec: Spec, data: Data, resources: Resources) -> Problem:
     return _read(spec, data, resources, first_only=True).problems[0]
 
 
+def _with_complete_rows(
+    completed: Completed, spec: Spec, data: Data, resources: Resources
+) -> Completed:
+    """Imputations that all agree are fitted as one data set, which may still hold imputed cells."""
+    if spec.missing != "impute" or completed.problems[1:]:
+        return completed
+    with caveats.collected(), suppress(PgestError):
+        rows = read_problem(spec.model_copy(update={"missing": "drop"}), data, resources)
+        if rows.summary.n_rows < completed.problems[0].summary.n_rows:
+            return replace(completed, complete_rows=rows)
+    return completed
+
+
 def _read(spec: Spec, data: Data, resources: Resources, first_only: bool = False) -> Completed:
     """The data's hash is taken meanwhile, if there is a second core."""
     find_recipe(spec, spec.inference.methods)
     warn_of_idle_keys(spec)
     limit = resources.memory_bytes
     spec, source = open_data(spec, data)
+    spec = with_labelled_columns(spec, source)
     with ThreadPoolExecutor(1) as background:
         digest = background.submit(source.sha256)
         if local_jobs() == 1:

@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pgest import caveats
@@ -16,6 +17,7 @@ from pgest.runtime.workers import use_workers
 from pgest.spec.load import load_spec, with_learners
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 FilePath = str | os.PathLike[str]
@@ -25,7 +27,16 @@ FLAGS = ("selected", "converged")
 
 
 class Fit:
-    """A fitted model. Make one with `pgest.fit` or `pgest.load`."""
+    """A fitted model. Make one with `pgest.fit` or `pgest.load`.
+
+    `print(fit)` gives the summary and the warnings of `pgest fit`. A notebook shows the same as
+    HTML. Every table is a new pandas DataFrame, which you may change.
+
+    >>> import pgest
+    >>> fit = pgest.fit("examples/lalonde.yaml")
+    >>> print(str(fit).splitlines()[2])
+    Analysed: 445 subjects, from lalonde.csv.
+    """
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
@@ -33,7 +44,7 @@ class Fit:
 
     @property
     def selected(self) -> list[str]:
-        """The modifiers in the model."""
+        """The modifiers in the model, each as the spec writes it. It may be empty."""
         return list(self._results.fit.selected)
 
     @property
@@ -87,7 +98,13 @@ class Fit:
 
         `options` are `seed` and the keys of the spec's `inference`, such as `level`. `data` names
         a file that has moved, or is the DataFrame of a fit that was saved and loaded. The `method`
-        is by default `sandwich`, or `split` after `discover`.
+        is by default `sandwich`, or `split` after `discover`. The result is kept in `inference`.
+
+        >>> import pgest
+        >>> fit = pgest.fit("examples/lalonde.yaml")
+        >>> table = fit.infer("sandwich", level=0.9).set_index("term")
+        >>> table.loc["treat", ["estimate", "lower", "upper"]].astype(float).round(-1).tolist()
+        ?
         """
         usual = "split" if self._analysis.spec.discovers else "sandwich"
         (name,) = self._analysis.infer([usual if method is None else method], options, data)
@@ -104,7 +121,14 @@ class Fit:
         """The effect in each quarter of predicted benefit, in subjects that the fit has not seen.
 
         It is calibration.csv, with the rest of the JSON file in `.attrs`: `p_value` tests that the
-        ranking is real, and `gains` are those from treating by it. `data` is as in `infer`.
+        ranking is real, and `gains` are those from treating by it. `data` is as in `infer`, and
+        `seed` and `level` are by default the spec's.
+
+        >>> import pgest
+        >>> spec = {"treatment": "treat", "outcome": "re78", "covariates": ["age", "educ"]}
+        >>> fit = pgest.fit(spec | {"penalty": "none"}, "examples/lalonde.csv")
+        >>> fit.calibrate().quarter.tolist()
+        [1, 2, 3, 4]
         """
         found = self._analysis.calibrate(data, seed, level)
         _warn(caveats.from_json(found))
@@ -129,7 +153,16 @@ class Fit:
         `robustness_value`, and bounds for a confounder that explains the two shares of residual
         variance: 0.03 each, or `multiple` times those of the `benchmark` covariates. A ratio has
         an `e_value`. `negative_control` names an outcome that treatment cannot have moved, such as
-        "lag(y)", on which the analysis is repeated. `data` is as in `infer`.
+        "lag(y)", on which the analysis is repeated. With `rare_outcome`, an odds or hazard ratio
+        stands for a risk ratio. `method` and `level` are those of the intervals, and `data` is as
+        in `infer`.
+
+        >>> import pgest
+        >>> spec = {"treatment": "treat", "outcome": "re78", "covariates": ["age", "educ"]}
+        >>> fit = pgest.fit(spec | {"modifiers": []}, "examples/lalonde.csv")
+        >>> table = fit.sensitivity().set_index("term")
+        >>> print(f"{table.robustness_value['Average effect']:.0%}")
+        ?
         """
         settings = {
             "outcome_share": outcome_share,
@@ -149,6 +182,13 @@ class Fit:
         """Each new row's `effect`, `lower`, `upper` and `recommended`, as `pgest predict` writes.
 
         `method` is one that has been run on this fit: by default, the spec's first.
+
+        >>> import pandas as pd
+        >>> import pgest
+        >>> spec = {"treatment": "treat", "outcome": "re78", "covariates": ["educ"]}
+        >>> fit = pgest.fit(spec | {"penalty": "none"}, "examples/lalonde.csv")
+        >>> fit.predict(pd.DataFrame({"educ": [9, 12]})).effect.round(-1).tolist()
+        ?
         """
         import pandas as pd
 
@@ -161,9 +201,57 @@ class Fit:
         frame.attrs = {"method": found.method, **caveats.to_json(found.warnings)}
         return frame
 
+    def plot(self, kind: str = "forest") -> "Figure":
+        """One figure of the report, as a matplotlib `Figure` that pyplot does not manage.
+
+        `kind` is as in the report's figure-KIND.svg, such as "forest", "effect" or "balance". If
+        the fit has no such figure, an `InputError` lists those that it has. A notebook shows the
+        figure as a cell's value, and its `savefig` writes it to a file.
+
+        >>> import pgest
+        >>> figure = pgest.fit("examples/lalonde.yaml").plot("forest")
+        >>> figure.axes[0].get_xlabel()
+        'Effect on re78'
+        """
+        from pgest.report.figures.gallery import figure_of
+
+        return figure_of(self._results, kind)
+
+    def report(self, path: FilePath = "report.html") -> None:
+        """Write the page of `pgest report`, as one HTML file that holds its own figures.
+
+        If `path` is a folder that exists, the page is report.html in it.
+
+        >>> import pathlib, tempfile
+        >>> import pgest
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     page = pathlib.Path(folder, "training.html")
+        ...     pgest.fit("examples/lalonde.yaml").report(page)
+        ...     "The effect of treat on re78" in page.read_text("utf-8")
+        True
+        """
+        from pgest.report.page import write_page
+
+        write_page(self._results, Path(path))
+
     def save(self, folder: FilePath) -> None:
-        """Write the results folder, with every inference that has been run."""
+        """Write the results folder, with every inference that has been run.
+
+        It replaces whatever pgest wrote there before, and no other file. `pgest.load` opens it.
+        """
         self._results.save(folder)
+
+    def __str__(self) -> str:
+        from pgest.report.console import as_text
+        from pgest.report.summary import notebook_parts
+
+        return as_text(notebook_parts(self._results))
+
+    def _repr_html_(self) -> str:
+        from pgest.report.markup import as_html
+        from pgest.report.summary import notebook_parts
+
+        return as_html(notebook_parts(self._results))
 
     def __repr__(self) -> str:
         fit = self._results.fit
@@ -192,6 +280,18 @@ def fit(
 
     `learners` gives any scikit-learn estimator for the "outcome", the "propensity" or the
     "censoring", over the spec's own. A saved fit never holds it.
+
+    The other arguments say where the work runs, and change no result: `jobs` is the number of
+    cores, `scheduler` a Dask scheduler's address, `memory_limit` a size such as "2GB", and
+    `scratch` a folder for the columns that do not fit in it.
+
+    It raises `InputError` for a bad spec or bad data, and `EstimationError` if the data cannot
+    support the model. Each caveat is a `PgestWarning`, and is kept in `Fit.warnings`.
+
+    >>> import pgest
+    >>> fit = pgest.fit("examples/lalonde.yaml")
+    >>> round(fit.summary["average_effect"], -1)
+    ?
     """
     loaded, estimators = with_learners(load_spec(spec), learners)
     resources = Resources(jobs, scheduler, memory_limit, scratch)
@@ -211,7 +311,15 @@ def load(
 ) -> Fit:
     """Open a results folder. The data are read again only if `infer` needs them.
 
-    If the fit had scikit-learn `learners`, then whatever reads the data needs the same ones.
+    If the fit had scikit-learn `learners`, then whatever reads the data needs the same ones. The
+    other arguments are as in `pgest.fit`. A folder of any earlier release can be opened.
+
+    >>> import tempfile
+    >>> import pgest
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pgest.fit("examples/lalonde.yaml").save(folder)
+    ...     pgest.load(folder).summary["n_subjects"]
+    445
     """
     analysis = Analysis.load(folder, Resources(jobs, scheduler, memory_limit, scratch))
     given, analysis.estimators = with_learners(analysis.spec, learners)

@@ -7,7 +7,10 @@ from typing import Any
 
 
 class PgestError(Exception):
-    """A failure with a cause and a remedy, each a full sentence."""
+    """The base of pgest's errors. Its text is its `cause` and its `remedy`, each a full sentence.
+
+    `exit_status` is that with which a command ends on it.
+    """
 
     exit_status = 1
 
@@ -21,19 +24,35 @@ class PgestError(Exception):
 
 
 class InputError(PgestError, ValueError):
-    """Bad usage, spec or data."""
+    """Bad usage, a bad spec or bad data. It is also a `ValueError`. A command ends with status 2.
+
+    >>> import pgest
+    >>> spec = {"treatment": "treat", "outcome": "re78", "covariates": ["edu"]}
+    >>> try:
+    ...     pgest.fit(spec, "examples/lalonde.csv")
+    ... except pgest.InputError as error:
+    ...     print(error.cause)
+    ?
+    """
 
     exit_status = 2
 
 
 class EstimationError(PgestError):
-    """The model cannot be estimated from these data."""
+    """The model cannot be estimated from these data. A command ends with status 3.
+
+    The input is valid, but an arm may be empty, or the equations may have no solution.
+    """
 
     exit_status = 3
 
 
 class PgestWarning(UserWarning):
-    """A caveat about a result. Its text and its `code` are also stored with that result."""
+    """A caveat about a result. Its text and its `code` are also stored with that result.
+
+    A release may reword the text, and keeps the `code`. Silence them all with
+    `warnings.simplefilter("ignore", pgest.PgestWarning)`.
+    """
 
     code = ""
 

@@ -10,8 +10,8 @@ from pgest.methods import METHODS
 LAYERS = """
 errors caveats arrays limits methods text runtime subjects
 terms spec data numerics imputation nuisance learning discovery engine models
-inference sensitivity results pooling analysis prediction starter api
-report simulation cli __init__ __main__
+inference sensitivity results pooling analysis prediction starter report
+api simulation cli __init__ __main__
 """
 NOT_IN_NUMERICS = {"pandas", "pyarrow", "yaml", "rich", "typer", "spec", "data", "terms"}
 ONLY_IN_TESTS = {"statsmodels", "econml", "doubleml", "hypothesis", "jsonschema"}

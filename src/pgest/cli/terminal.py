@@ -14,9 +14,8 @@ from pgest.text import visible
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.progress import Progress
-    from rich.table import Table
 
-    from pgest.report.layout import Part, TextTable
+    from pgest.report.layout import Part
 
 PATIENCE_SECONDS = 0.5  # shorter work gets no progress bar
 
@@ -33,7 +32,9 @@ class Terminal:
             sys.stdout.flush()
             sys.stdout.buffer.write(json_bytes(document))
         elif not self._quiet:
-            _print(parts())
+            from pgest.report.console import write_parts
+
+            write_parts(parts(), sys.stdout)
         sys.stdout.flush()
 
     def warn(self, warnings: Iterable[str]) -> None:
@@ -59,44 +60,9 @@ def say(label: str, text: str, colour: str) -> None:
 
 
 def _console(stream: TextIO) -> "Console":
-    from rich.console import Console
+    from pgest.report.console import console_for
 
-    width = None if stream.isatty() else 100_000
-    plain = {"markup": False, "highlight": False, "emoji": False}
-    return Console(file=stream, force_terminal=stream.isatty(), width=width, **plain)  # type: ignore[arg-type]
-
-
-def _print(parts: Iterable["Part"]) -> None:
-    from pgest.report.layout import Heading, pieces
-
-    console = _console(sys.stdout)
-    for index, part in enumerate(parts):
-        if index:
-            console.print()
-        if isinstance(part, str):
-            console.print(visible(part))
-        elif isinstance(part, Heading):
-            console.print(visible(part.text), style="bold")
-        else:
-            console.print(visible(part.title), style="bold")
-            for count, piece in enumerate(pieces(part, console.width)):
-                console.print(*[""] * bool(count), _table(piece))
-
-
-def _table(part: "TextTable") -> "Table":
-    from rich import box
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for j, name in enumerate(part.header):
-        # Words fold on a narrow terminal; numbers are never cut.
-        words = j in part.left
-        justify: Any = "left" if words else "right"
-        table.add_column(Text(visible(name)), justify=justify, overflow="fold", no_wrap=not words)
-    for row in part.rows:
-        table.add_row(*(Text(visible(cell)) for cell in row))
-    return table
+    return console_for(stream)
 
 
 class _Bar:

@@ -107,6 +107,11 @@ class FitRecord:
         """What was missing, if the fit pools several imputations."""
         return self.document.get("imputation")
 
+    @property
+    def characteristics(self) -> Json | None:
+        """The covariates by arm, unless the fit is older than that table."""
+        return self.document.get("characteristics")
+
     @cached_property
     def spec(self) -> Spec:
         """With any key whose default has since changed set to what the fit used."""

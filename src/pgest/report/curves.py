@@ -1,37 +1,79 @@
 """The effect against each selected modifier, with the others at their typical values."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.engine.record import FitRecord
-from pgest.terms.bases import Categories, Linear, Step
+from pgest.engine.targets import Comparison
+from pgest.inference.regions import Region
+from pgest.report.names import Names
+from pgest.results.contents import Results
+from pgest.terms.bases import Categories, LevelSet, Linear, Step
 from pgest.terms.design import CodedFactor, Design
 from pgest.terms.evaluate import Evaluator
 from pgest.terms.factors import columns_of, has_lag
 from pgest.terms.syntax import parse
 
 POINTS = 150
+FLAT = 1e-9  # of an effect's size: a smaller change is rounding
 
 
 class Curve(NamedTuple):
-    """`rows` (P, m) is the modifiers' design at `x` (P,). Categories have `labels`."""
+    """`rows` (P, m) is the modifiers' design at the values `x` (P,) of a `variable`.
+
+    Categories have `labels`. The `name` is that of an axis.
+    """
 
     name: str
     x: Floats
     labels: list[str]
     rows: Floats
     title: str = ""
+    variable: str = ""
 
 
-def curves(fit: FitRecord) -> Iterator[Curve]:
-    """A transform of a column that is itself a modifier moves with it, and has no curve."""
-    design = Design.from_json(fit.data.designs["modifiers"])
-    spreads = fit.data.spreads
-    factors = _by_variable(design)
-    nodes = {variable: parse(variable) for variable in factors}
+class Effect(NamedTuple):
+    """One arm's at one stage. Its `name` is empty if the fit has no other."""
+
+    name: str
+    comparison: Comparison
+
+
+def effects_of(fit: FitRecord) -> list[Effect]:
+    stages = {stage.name: stage.comparisons for stage in fit.stages} or {"": fit.comparisons}
+    has_arms = len(fit.data.treatment.arms) > 2 and not fit.weighted_contrast
+    found = []
+    for stage, comparisons in stages.items():
+        for one in comparisons:
+            arms = f"{one.arm} against {one.against}" * has_arms
+            found.append(Effect(" at ".join(filter(None, [arms, stage * (len(stages) > 1)])), one))
+    return found
+
+
+def region_of(results: Results, method: str | None) -> Region | None:
+    return Region.from_json(results.inference[method]["region"]) if method else None
+
+
+def band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Floats, Floats, Floats]:
+    if region is None:
+        effect = weights @ fit.effects
+        return effect, effect, effect
+    found = region.intervals(weights, tests=False)
+    return found.estimate, found.lower, found.upper
+
+
+def moves(fit: FitRecord, comparison: Comparison, curve: Curve) -> bool:
+    effects = comparison.weights(curve.rows, len(fit.effects)) @ fit.effects
+    return bool(len(effects) and np.ptp(effects) > FLAT * np.abs(effects).max())
+
+
+def leaders_of(fit: FitRecord, design: Design) -> dict[str, str]:
+    """Each variable's axis: the column that it is a transform of, if that is a modifier too."""
+    nodes = {variable: parse(variable) for variable in _by_variable(design)}
     plain = {
         node.text: variable
         for variable, node in nodes.items()
@@ -41,31 +83,46 @@ def curves(fit: FitRecord) -> Iterator[Curve]:
     for variable, node in nodes.items():
         if len(columns := set(columns_of(node))) == 1 and not has_lag(node):
             leaders[variable] = plain.get(columns.pop(), variable)
-    chosen = (term for term in design.coded if term.name in fit.selected)
-    for axis in dict.fromkeys(leaders[f.variable] for term in chosen for f in term.factors):
-        x, labels = _points(factors[axis], spreads[axis])
+    return leaders
+
+
+def curves(fit: FitRecord, typical: bool = False) -> Iterator[Curve]:
+    """A transform of a column that is itself a modifier moves with it, and has no curve.
+
+    With `typical`, a number has only its low, typical and high values, and they have labels.
+    """
+    design, names = Design.from_json(fit.data.designs["modifiers"]), Names(fit)
+    spreads, factors, leaders = fit.data.spreads, _by_variable(design), leaders_of(fit, design)
+    chosen = [f for term in design.coded if term.name in fit.selected for f in term.factors]
+    for axis in dict.fromkeys(leaders[factor.variable] for factor in chosen):
+        spread = spreads[axis]
+        for factor in (factor for factor in chosen if factor.variable == axis):
+            spread = _reaching(factor, spread)
+        x, labels = _points(factors[axis], spread)
+        if typical and not labels:
+            x, labels = _typical_points(spreads[axis])
         values = {name: np.full(len(x), spread["typical"]) for name, spread in spreads.items()}
-        switches = _switches(design, fit, axis)
-        values |= {f.variable: np.full(len(x), _largest_at(f, spreads)) for f in switches}
+        switches = {f: _largest_at(f, spreads) for f in _switches(design, fit, axis)}
+        values |= {factor.variable: np.full(len(x), at) for factor, at in switches.items()}
         values[axis] = x
         for variable, leader in leaders.items():
             if leader != variable:
-                column = {nodes[leader].text: values[leader]}
+                column = {parse(leader).text: values[leader]}
                 moved = Evaluator(column, np.array([0, len(x)]), np.arange(len(x)))
-                values[variable] = np.asarray(moved.values(nodes[variable]))
-        name = nodes[axis].text if nodes[axis].kind == "column" else axis
+                values[variable] = np.asarray(moved.values(parse(variable)))
         with np.errstate(invalid="ignore"):
             rows = design.encode(values, len(x))
         whole = np.isfinite(rows).all(axis=1)
-        if factors[axis].basis == Linear():
-            name = factors[axis].name
-        title = f"with {' and '.join(f.name for f in switches)} at its largest" if switches else ""
-        yield Curve(name, x[whole], labels, rows[whole], title)
+        held = [_held_at(names, factor, at) for factor, at in switches.items()]
+        title = f"where {' and '.join(held)}" if held else ""
+        name, labels = _axis_name(names, factors[axis]), list(compress(labels, whole))
+        yield Curve(name, x[whole], labels, rows[whole], title, axis)
 
 
 def discovered_shapes(fit: FitRecord) -> Iterator[Curve]:
     """Each discovered term alone, along its finest factor, with its others at their largest."""
     design, spreads = Design.from_json(fit.data.designs["modifiers"]), fit.data.spreads
+    names = Names(fit)
     for term in (term for term in design.coded if term.name in fit.discovered):
         points = {f: _points(f, _reaching(f, spreads[f.variable])) for f in term.factors}
         axis = max(term.factors, key=lambda factor: len(points[factor][0]))
@@ -73,7 +130,26 @@ def discovered_shapes(fit: FitRecord) -> Iterator[Curve]:
         values = {f.variable: np.full(len(x), _largest_at(f, spreads)) for f in term.factors}
         alone = term.raw(values | {axis.variable: x})
         rows = alone * (np.array(design.columns) == term.name) / design.scale
-        yield Curve(getattr(axis.basis, "source", axis.name), x, labels, rows, term.name)
+        yield Curve(_axis_name(names, axis), x, labels, rows, names.term(term.name))
+
+
+def _axis_name(names: Names, factor: CodedFactor) -> str:
+    if factor.basis == Linear() and parse(factor.variable).kind != "column":
+        return names.factor(factor)
+    return names.variable(factor.variable, with_unit=True)
+
+
+def _held_at(names: Names, factor: CodedFactor, value: float) -> str:
+    if type(factor.basis) in (Step, LevelSet):
+        return names.factor(factor)
+    x, labels = _points(factor, {"values": [value]})
+    return f"{names.variable(factor.variable)} is {labels[int(np.argmax(x == value))]}"
+
+
+def _typical_points(spread: Json) -> tuple[Floats, list[str]]:
+    kinds = {spread[kind]: kind for kind in ("low", "high", "typical")}
+    x = sorted(kinds)
+    return np.array(x), [f"{value:,.10g} ({kinds[value]})" for value in x]
 
 
 def _switches(design: Design, fit: FitRecord, axis: str) -> list[CodedFactor]:
@@ -94,7 +170,7 @@ def _largest_at(factor: CodedFactor, spreads: Json) -> float:
 
 def _reaching(factor: CodedFactor, spread: Json) -> Json:
     """So wide that a cut in a tail shows."""
-    if not isinstance(factor.basis, Step) or "values" in spread:
+    if not isinstance(factor.basis, Step) or "low" not in spread:
         return spread
     cut, margin = factor.basis.cut, (spread["high"] - spread["low"]) / 20
     return {"low": min(spread["low"], cut - margin), "high": max(spread["high"], cut + margin)}
@@ -113,5 +189,5 @@ def _points(factor: CodedFactor, spread: Json) -> tuple[Floats, list[str]]:
         x = np.arange(len(basis.levels), dtype=float) if basis.is_text else np.array(basis.levels)
         return x, list(basis.labels)
     if "values" in spread:
-        return np.array(spread["values"]), [f"{value:.4g}" for value in spread["values"]]
+        return np.array(spread["values"]), [f"{value:.6g}" for value in spread["values"]]
     return np.linspace(spread["low"], spread["high"], POINTS), []

@@ -1,11 +1,15 @@
 """Tables as Markdown and as LaTeX, in which every cell stays text."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 from pgest.report.latex_text import DEFINITION, latex_text
-from pgest.report.layout import TextTable
+from pgest.report.layout import GAP, TextTable, pieces
 from pgest.text import visible
+
+LINE = 74  # the characters of \footnotesize that fit across LaTeX's narrowest usual page
+NARROWEST, HEADER = 10, 14  # a column of words; a header over numbers, before it is wrapped
 
 
 def markdown(tables: Sequence[TextTable]) -> str:
@@ -15,28 +19,73 @@ def markdown(tables: Sequence[TextTable]) -> str:
         header, *rows = ([_markdown(cell) for cell in row] for row in (table.header, *table.rows))
         lines += [f"## {_markdown(table.title)}", ""]
         lines += [*(f"| {' | '.join(row)} |" for row in (header, rule, *rows)), ""]
+        if table.note:
+            lines += [f"Note: {_markdown(table.note)}", ""]
     return "\n".join(lines)
 
 
 def latex(tables: Sequence[TextTable]) -> str:
-    lines = [r"% Needs \usepackage{booktabs,longtable}", DEFINITION]
+    """A table that is too wide for the page is wrapped, and if need be continued in another."""
+    lines = [r"% Needs \usepackage{booktabs,longtable}"]
     for table in tables:
-        columns = "".join("l" if j in table.left else "r" for j in range(len(table.header)))
-        header, *rows = (
-            " & ".join(map(latex_text, row)) + r" \\" for row in (table.header, *table.rows)
-        )
-        lines += ["", rf"\begin{{longtable}}{{{columns}}}"]
-        lines.append(rf"\caption{{{latex_text(table.title)}}} \\")
-        lines += [
-            r"\toprule",
-            header,
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-            r"\end{longtable}",
-            DEFINITION,
-        ]
+        header = ["\n".join(textwrap.wrap(visible(name), HEADER)) for name in table.header]
+        parts = list(pieces(table._replace(header=header), LINE))
+        for count, part in enumerate(parts, 1):
+            title = table.title if count == 1 else f"{table.title}, continued"
+            lines += _longtable(part._replace(title=title, note=table.note * (count == len(parts))))
     return "\n".join([*lines, ""])
+
+
+def _longtable(table: TextTable) -> list[str]:
+    widths = _widths(table)
+    columns = "".join("l" if j in table.left else "r" for j in range(len(widths)))
+    header = [_stacked(name, side) for name, side in zip(table.header, columns, strict=True)]
+    rows = [list(map(_cell, row, columns, widths)) for row in table.rows]
+    head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
+    note = [rf"\noindent {latex_text(table.note)}\par"] if table.note else []
+    return [
+        "",
+        DEFINITION,
+        r"\begingroup\footnotesize\setlength{\tabcolsep}{4pt}\setlength{\LTpost}{4pt}",
+        r"\setlength{\LTcapwidth}{\linewidth}",
+        rf"\begin{{longtable}}{{{columns}}}",
+        rf"\caption{{{latex_text(table.title)}}} \\*",
+        *(r"\toprule", head, r"\midrule", r"\endfirsthead"),
+        *(r"\toprule", head, r"\midrule", r"\endhead"),
+        *body,
+        r"\bottomrule",
+        r"\end{longtable}",
+        *note,
+        r"\endgroup\bigskip",
+    ]
+
+
+def _widths(table: TextTable) -> list[int]:
+    """In characters. The columns of words share what the numbers leave, the narrowest first."""
+    columns = zip(table.header, *table.rows, strict=True)
+    widths = [max(len(line) for cell in own for line in cell.split("\n")) for own in columns]
+    room = LINE - sum(GAP + width * (j not in table.left) for j, width in enumerate(widths))
+    for done, j in enumerate(sorted(table.left, key=widths.__getitem__)):
+        widths[j] = min(widths[j], max(room // (len(table.left) - done), NARROWEST))
+        room -= widths[j]
+    return widths
+
+
+def _cell(text: str, side: str, width: int) -> str:
+    if side == "r":
+        return latex_text(re.sub(r"(?<!\w)-(?=\d)", "−", text))
+    if len(text) <= width:
+        return latex_text(text)
+    words = (textwrap.wrap(word, width, break_on_hyphens=False) for word in text.split())
+    said = " ".join(r"\allowbreak{}".join(map(latex_text, word)) for word in words)
+    return rf"\parbox[t]{{{width / 2:g}em}}{{\raggedright {said}\strut}}"
+
+
+def _stacked(name: str, side: str) -> str:
+    if "\n" not in name:
+        return latex_text(name)
+    lines = r" \\ ".join(map(latex_text, name.split("\n")))
+    return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{lines}\end{{tabular}}"
 
 
 def _markdown(text: str) -> str:

@@ -7,13 +7,16 @@ from pgest.arrays import Json
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, Target
 from pgest.errors import some
-from pgest.report.layout import number, p_equals, percent
+from pgest.report.curves import region_of
+from pgest.report.directions import directions
+from pgest.report.intervals import IGNORE_SELECTION, intervals_sentence
+from pgest.report.layout import interval, number, p_equals, percent
 from pgest.report.learning import ranking_sentence
+from pgest.report.names import Names, names_of
 from pgest.report.sensitivity import sensitivity_sentence
+from pgest.report.typical import profiles
 from pgest.results.contents import Results
-
-SLOPES_SAID = 3
-IGNORE_SELECTION = ("sandwich", "bootstrap")
+from pgest.terms.syntax import parse
 
 
 def finding(results: Results) -> list[str]:
@@ -39,7 +42,7 @@ def finding(results: Results) -> list[str]:
     if method == "split":
         sentences += _by_split(results, inference)
     else:
-        sentences += _modification(results, rows)
+        sentences += _modification(results)
     if (test := inference.get("joint_test")) and inference.get("covers_search") is not False:
         sentences.append(
             f"A joint test of no effect modification gives {p_equals(test['p_value'])}."
@@ -48,16 +51,12 @@ def finding(results: Results) -> list[str]:
         sentences.append(ranking_sentence(results.calibration))
     if results.sensitivity:
         sentences.append(sensitivity_sentence(results.sensitivity))
-    sentences += fit.wording.findings
-    if method == "sandwich" and (fit.lambda_ or fit.discovered):
-        sentences.append("The terms' intervals are by sandwich, and ignore selection.")
-    elif method:
-        sentences.append(f"The terms' intervals are by {method}.")
-    return sentences
+    return [*sentences, *Names(fit).wording.findings, intervals_sentence(results)]
 
 
 def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | None) -> str:
-    family, outcome = fit.spec.family, fit.data.outcome
+    names = Names(fit)
+    family, outcome = fit.spec.family, names.outcome
     values = [row[key] for key in ("estimate", "lower", "upper")]
     of, nothing = "", "no effect at all"
     if contrast := fit.weighted_contrast:
@@ -66,8 +65,10 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
         claim += number(values[0], 3)
         nothing = "0"
     elif not fit.spec.ratio:
-        change = f"{'lower' if values[0] < 0 else 'raise'} {outcome} by {number(abs(values[0]), 3)}"
-        claim, of = f"{_cause(fit, comparison)} is estimated to {change}", " for the change"
+        size = names.amount(number(abs(values[0]), 3), names.outcome_column)
+        change = f"{'lower' if values[0] < 0 else 'raise'} {outcome} by {size}"
+        claim = f"{_cause(fit, comparison)} is estimated to {change}"
+        of = " for the change" * (values[0] < 0)
     else:
         values = [None if value is None else math.exp(min(value, 700)) for value in values]
         what = f"{fit.spec.ratio.removesuffix(' ratio')} of {outcome}"
@@ -80,10 +81,12 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
         text += f" after {fit.wording.after}"
     if level is None or row["lower"] is None or row["upper"] is None:
         return f"{text}."
-    interval = f"{percent(level)} interval{of}: {number(values[1], 3)} to {number(values[2], 3)}"
+    limits = f"{percent(level)} interval{of}: {interval(values[1], values[2], digits=3)}"
     if row["lower"] <= 0 <= row["upper"]:
-        interval += f", which allows for {nothing}"
-    return f"{text} ({interval})."
+        limits += f", which allows for {nothing}"
+    if text.endswith(")"):  # a unit, or a formula
+        return f"{text}, with a {limits.replace(':', ' of', 1)}."
+    return f"{text} ({limits})."
 
 
 def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
@@ -96,7 +99,7 @@ def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
 
 def _given(fit: FitRecord) -> str:
     """The terms that the model's own ratios hold fixed."""
-    return some(fit.data.designs[fit.wording.held_fixed]["terms"])
+    return some(Names(fit).terms(fit.data.designs[fit.wording.held_fixed]["terms"]))
 
 
 def _is_conditional(fit: FitRecord) -> bool:
@@ -114,20 +117,32 @@ def _which_average(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
     if not fit.population:
         return []
     if not _is_conditional(fit) or AVERAGE_EFFECT not in rows or fit.weighted_contrast:
-        return [f"That is the {POPULATION_EFFECT}."]
+        return [f"That is the {POPULATION_EFFECT.lower()}."]
     ratio = number(math.exp(min(rows[AVERAGE_EFFECT]["estimate"], 700)), 3)
     return [
-        f"That is the {POPULATION_EFFECT}, a marginal ratio. The conditional one, among subjects "
-        f"with the same {_given(fit)}, is {ratio}."
+        f"That is the {POPULATION_EFFECT.lower()}, a marginal ratio. The conditional one, among "
+        f"subjects with the same {_given(fit)}, is {ratio}."
     ]
 
 
 def _cause(fit: FitRecord, comparison: Comparison) -> str:
-    arms = f"{fit.data.treatment.column} = {comparison.arm}, against {comparison.against},"
-    return fit.wording.cause or arms
+    names = Names(fit)
+    if cause := names.wording.cause:
+        return cause
+    is_labelled = names.treatment != fit.data.treatment.column
+    if is_labelled and fit.data.treatment.arms == ["0", "1"] == [
+        comparison.against,
+        comparison.arm,
+    ]:
+        return names.treatment
+    return f"{names.treatment} = {comparison.arm}, against {comparison.against},"
 
 
-def _modification(results: Results, rows: dict[str, Json]) -> list[str]:
+def _all(results: Results, terms: list[str]) -> str:
+    return ", ".join(names_of(results).terms(terms))
+
+
+def _modification(results: Results) -> list[str]:
     fit = results.fit
     slopes = [t for t in fit.targets if t.modifier]
     if not slopes:
@@ -136,38 +151,57 @@ def _modification(results: Results, rows: dict[str, Json]) -> list[str]:
         return [
             "No modifier was selected, which does not show that the effect is the same for all."
         ]
+    every = _all(results, fit.selected)
     if fit.wording.selects_predictors and fit.lambda_:
-        return [
-            "The outcome under some arm, and perhaps the effect, differs with "
-            f"{some(fit.selected)}."
-        ]
-    if not fit.lambda_ and not fit.discovered:
-        sentences = [f"The effect is allowed to differ with {some(fit.selected)}."]
+        sentences = [f"The outcome under some arm, and perhaps the effect, differs with {every}."]
+    elif not fit.lambda_ and not fit.discovered:
+        sentences = [f"The effect is allowed to differ with {every}."]
     else:
         sentences = _selected(results, slopes)
-    prefix = f"{fit.data.treatment.column}:"
-    simple = [t for t in slopes if t.selected and t.name == f"{prefix}{t.modifier}"]
-    if len(simple) == len(fit.selected) <= SLOPES_SAID and not (fit.wording.after or fit.stages):
-        scale = " on the log scale" if fit.spec.ratio else ""
-        changes = [f"by {number(rows[t.name]['estimate'], 3)} for {t.modifier}" for t in simple]
-        sentences.append(f"One unit more changes it{scale} {' and '.join(changes)}.")
-    return sentences
+    region = region_of(results, results.leading_method)
+    return [*sentences, *directions(fit, region), *_at_the_ends(results)]
+
+
+def _at_the_ends(results: Results) -> list[str]:
+    """With one modifier, two numbers show how far it moves the effect."""
+    fit, method = results.fit, results.leading_method
+    found = list(profiles(fit, region_of(results, method)))
+    if len(found) != 1 or found[0].effect.name or found[0].curve.title:
+        return []
+    (_, curve, values), names = found[0], Names(fit)
+    if (
+        "low" not in fit.data.spreads[curve.variable]
+        or found[0].effect.comparison.square is not None
+    ):
+        return []
+    said = []
+    for j in (0, -1):
+        value, *limits = values[:, j]
+        ends = interval(*limits, digits=3)
+        at = names.amount(f"{curve.x[j]:,.10g}", parse(curve.variable).text)
+        which = "it" if j else names.variable(curve.variable)
+        said.append(f"{number(value, 3)}{f' ({ends})' * bool(ends)} where {which} is {at}")
+    others = ", for an otherwise typical subject" * (len(fit.data.spreads) > 1)
+    return [f"It is estimated at {said[0]} and at {said[1]}{others}."]
 
 
 def _by_split(results: Results, inference: Json) -> list[str]:
     """Its model has terms of its own, and only those can be confirmed."""
-    own = results.model_of("split")
+    whole, own = results.fit, results.model_of("split")
     clear = {row["term"] for row in inference["terms"] if _is_clear(row, inference["level"])}
     found = list(dict.fromkeys(t.modifier for t in own.targets if t.modifier and t.name in clear))
-    sentences = [
-        f"The model of all the subjects has {some(results.fit.selected) or 'no modifier'}."
-    ]
+    every = _all(results, whole.selected) or "no modifier"
+    sentences = [f"The model of all the subjects has {every}.", *directions(whole, None)]
     if not own.selected:
-        said = "A part of them chose none, which does not show that the effect is the same for all."
-    else:
-        said = f"A part of them chose {some(own.selected)}, and the others bear out "
-        said += "all of that." if found == own.selected else f"{some(found) or 'none of that'}."
-    return [*sentences, said]
+        said = "A part of the subjects chose none, which does not show that the effect is the same for all."
+        return [*sentences, said]
+    is_same = set(own.selected) == set(whole.selected)
+    chosen = "the same terms" if is_same else _all(results, own.selected)
+    borne = "all of that" if found == own.selected else _all(results, found) or "none of that"
+    sentences.append(f"A part of the subjects chose {chosen}, and the others bear out {borne}.")
+    if directions(own, None) != directions(whole, None):
+        sentences += directions(own, None, "their model")
+    return sentences
 
 
 def _selected(results: Results, slopes: list[Target]) -> list[str]:
@@ -179,19 +213,19 @@ def _selected(results: Results, slopes: list[Target]) -> list[str]:
         if name not in IGNORE_SELECTION and one.get("covers_search") is not False
     ]
     if not valid:
-        return [
-            f"The selected model has {some(fit.selected)}, which no method run here can confirm."
-        ]
+        every = _all(results, fit.selected)
+        return [f"The selected model has {every}, which no method run here can confirm."]
     clear = {row["term"] for one in valid for row in one["terms"] if _is_clear(row, one["level"])}
     found = [
         name for name in fit.selected if any(t.name in clear for t in slopes if t.modifier == name)
     ]
-    sentences = [f"The effect was found to differ with {some(found)}."] if found else []
-    if others := [name for name in fit.selected if name not in found]:
+    sentences = [f"The effect was found to differ with {_all(results, found)}."] if found else []
+    if others := _all(results, [name for name in fit.selected if name not in found]):
         sentences.append(
-            f"The model also has {some(others)}, for which the evidence is weak."
+            f"The model also has {others}, for which the evidence is weak."
             if found
-            else f"The model has {some(others)}, but the evidence that the effect differs is weak."
+            else f"The selected model lets the effect differ with {others}, but the evidence for "
+            "that is weak."
         )
     return sentences
 

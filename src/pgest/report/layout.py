@@ -21,6 +21,7 @@ class TextTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     left: Sequence[int] = (0,)
+    note: str = ""  # what must go with it into a paper
 
 
 Part = Heading | TextTable | str
@@ -33,6 +34,16 @@ def number(value: float | None, digits: int = 4) -> str:
     if value == 0 or not 1e-4 <= abs(value) < 1e9:
         return f"{value:.{digits - 1}e}" if value else "0"
     return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def interval(lower: float | None, upper: float | None, digits: int = 4) -> str:
+    ends = [number(end, digits) for end in (lower, upper)]
+    return " to ".join(ends) if all(ends) else ""
+
+
+def listed(items: Sequence[str]) -> str:
+    """Every one of them, as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def p_value(value: float | None) -> str:
@@ -66,7 +77,7 @@ def columns_table(title: str, columns: Columns) -> TextTable:
 def pieces(table: TextTable, width: int) -> Iterator[TextTable]:
     """A table too wide to fold its words into `width`, as several that repeat those words."""
     columns = list(zip(table.header, *table.rows, strict=True))
-    needs = [GAP + max(map(len, column)) for column in columns]
+    needs = [GAP + max(map(len, "\n".join(column).split("\n"))) for column in columns]
     words = sum(min(needs[j], GAP + FOLDED) for j in table.left) - GAP
     groups: list[list[int]] = [[]]
     for j in (j for j in range(len(columns)) if j not in table.left):

@@ -6,6 +6,7 @@ from pgest.engine.wording import LOK, penalty_name
 from pgest.errors import some
 from pgest.report.layout import counted, percent
 from pgest.report.missing import imputation_sentences
+from pgest.report.names import Names
 from pgest.results.contents import Results
 from pgest.spec.base import PenalizedSpec
 
@@ -28,7 +29,7 @@ NAMES_SAID = 15
 def methods_paragraph(results: Results) -> tuple[str, list[str]]:
     """The paragraph, with numbered citations, and the works in the order of their numbers."""
     fit = results.fit
-    parts = [(fit.wording.method, fit.wording.source), *imputation_sentences(fit)]
+    parts = [(Names(fit).wording.method, fit.wording.source), *imputation_sentences(fit)]
     parts += [
         (text, "")
         for text in (*_nuisance(fit), *_learners(fit), *_search(fit), *_selection(results))
@@ -43,8 +44,8 @@ def methods_paragraph(results: Results) -> tuple[str, list[str]]:
 
 
 def _sample(fit: FitRecord) -> str:
-    data = fit.data
-    said = f"We estimated the effect of {data.treatment.column} on {data.outcome} in "
+    data, names = fit.data, Names(fit)
+    said = f"We estimated the effect of {names.treatment} on {names.measured_outcome} in "
     said += counted(data.n_subjects, "subject")
     if data.is_panel:
         said += f" ({counted(data.n_rows, 'observation')})"
@@ -54,7 +55,8 @@ def _sample(fit: FitRecord) -> str:
 
 
 def _terms(fit: FitRecord, design: str) -> str:
-    return some(fit.data.designs[design]["terms"], NAMES_SAID) or "an intercept alone"
+    terms = Names(fit).terms(fit.data.designs[design]["terms"])
+    return some(terms, NAMES_SAID) or "an intercept alone"
 
 
 def _treatment_and_outcome(fit: FitRecord) -> list[str]:
@@ -109,7 +111,7 @@ def _learners(fit: FitRecord) -> list[str]:
 def _search(fit: FitRecord) -> list[str]:
     if not fit.spec.discovers:
         return []
-    found = some(fit.discovered, NAMES_SAID) or "none"
+    found = some(Names(fit).terms(fit.discovered), NAMES_SAID) or "none"
     return [
         "Thresholds, bends, sets of levels and products of the candidates were searched stepwise "
         f"by robust score tests, which found {found}"

@@ -3,6 +3,7 @@
 from pgest.arrays import Json
 from pgest.engine.record import FitRecord
 from pgest.report.layout import Part, TextTable, counted, number
+from pgest.report.names import Names
 from pgest.results.contents import Results
 
 SOURCE = (
@@ -55,7 +56,7 @@ def imputation_sentences(fit: FitRecord) -> list[tuple[str, str]]:
         return []
     how = f"The data had been imputed {about['imputations']} times"
     if not fit.spec.imputed:
-        names = ", ".join(one["column"] for one in about["missing"])
+        names = ", ".join(Names(fit).column(one["column"]) for one in about["missing"])
         visits = ", and the subject's other visits" * fit.data.is_panel
         how = (
             f"Missing values of {names} were taken to be missing at random, and were imputed "

@@ -1,10 +1,13 @@
 """A fit and its inference in sentences and tables."""
 
+from collections.abc import Callable, Sequence
+
 from pgest.arrays import Json
 from pgest.data import DataSummary
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import POPULATION_EFFECT
 from pgest.errors import some
+from pgest.report.intervals import intervals_name
 from pgest.report.layout import (
     Heading,
     Part,
@@ -28,7 +31,7 @@ def fit_parts(results: Results) -> list[Part]:
     fit = results.fit
     parts: list[Part] = [Heading(fit.title), "\n".join(data_lines(fit.data))]
     parts += estimand_lines(fit)
-    if selection := selection_line(fit):
+    if selection := selection_line(fit, fit.selected):
         parts.append(selection)
     for inference in results.leading_first():
         parts += inference_parts(inference)
@@ -40,6 +43,12 @@ def fit_parts(results: Results) -> list[Part]:
     if notes := [*reading_notes(fit), *fit.notes]:
         parts.append("\n".join(notes))
     return parts
+
+
+def notebook_parts(results: Results) -> list[Part]:
+    """All that `pgest fit` says, on both of its streams."""
+    warnings = dict.fromkeys(f"Warning: {text}" for _, text in results.warnings)
+    return [*fit_parts(results), *filter(None, ["\n".join(warnings)])]
 
 
 def plan_parts(plan: Json) -> list[Part]:
@@ -88,14 +97,24 @@ def data_lines(data: DataSummary) -> list[str]:
         f"Analysed: {counted(data.n_subjects, 'subject')}{rows}, from {data.name}.",
         f"Outcome: {data.outcome}. Treatment: {treatment.column}, {arms}.",
     ]
-    if data.time and data.is_panel:
-        lines.append(f"Time: {data.time['description'].rstrip('.')}.")
+    lines += _time_lines(data)
     if data.n_censored:
         lines.append(f"Censored: {counted(data.n_censored, 'subject')}, made up for by weights.")
     lines += [f"Dropped: {counted(n, 'row')}, {why}." for why, n in data.dropped.items()]
     if data.subjects_dropped and "id" in data.columns:
         lines.append(f"Left with no row: {counted(data.subjects_dropped, 'subject')}.")
     return [*lines, *data.readings]
+
+
+def reading_lines(data: DataSummary) -> list[str]:
+    """What the report's tables do not say of the data."""
+    return [*_time_lines(data), *data.readings]
+
+
+def _time_lines(data: DataSummary) -> list[str]:
+    if not (data.time and data.is_panel):
+        return []
+    return [f"Time: {data.time['description'].rstrip('.')}."]
 
 
 def estimand_lines(fit: FitRecord) -> list[str]:
@@ -107,11 +126,12 @@ def estimand_lines(fit: FitRecord) -> list[str]:
     return [f"Estimand: {fit.estimand}"]
 
 
-def selection_line(fit: FitRecord) -> str:
+def selection_line(fit: FitRecord, selected: Sequence[str]) -> str:
+    """`selected` are the names to show."""
     candidates = {target.modifier for target in fit.targets} - {None}
     if not candidates:
         return ""
-    names = some(fit.selected, NAMES_SHOWN) or "none"
+    names = some(selected, NAMES_SHOWN) or "none"
     found = ""
     if fit.spec.discovers:
         found = f" The search made {len(fit.discovered) or 'none'} of them." if fit.selected else ""
@@ -122,11 +142,11 @@ def selection_line(fit: FitRecord) -> str:
     return f"Selected {len(fit.selected)} of {among}, {where}: {names}.{found}"
 
 
-def reading_notes(fit: FitRecord) -> list[str]:
+def reading_notes(fit: FitRecord, shown: Callable[[str], str] = str) -> list[str]:
     if not fit.selected or fit.average_effect is None or fit.wording.after:
         return []
     return [
-        f"The row '{fit.targets[0].name}' is the effect at zero on every modifier, which may "
+        f"The row '{shown(fit.targets[0].name)}' is the effect at zero on every modifier, which may "
         "describe nobody."
     ]
 
@@ -169,20 +189,44 @@ def inference_table(inference: Json) -> TextTable:
     return TextTable(inference_title(inference), ["term", *(formats[k][0] for k in keys)], cells)
 
 
+def paper_table(inference: Json) -> TextTable:
+    """With its method in words, the interval beside the estimate, and its notes attached."""
+    table = inference_table(inference)
+    columns = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
+    limits = zip(columns.pop("lower", ()), columns.pop("upper", ()), strict=True)
+    if intervals := tuple(" to ".join(filter(None, pair)) for pair in limits):
+        columns = (
+            {key: columns[key] for key in ("term", "estimate")} | {"interval": intervals} | columns
+        )
+    settings = ", ".join(_settings(inference))
+    title = f"Estimates with {intervals_name(inference)}" + f" ({settings})" * bool(settings)
+    rows = list(zip(*columns.values(), strict=True))
+    return TextTable(title, list(columns), rows, note=" ".join(_inference_lines(inference)))
+
+
 def inference_title(inference: Json) -> str:
+    said = ", ".join([inference["method"], *_settings(inference)])
+    return f"{percent(inference['level'])} intervals: {said}"
+
+
+def _settings(inference: Json) -> list[str]:
     settings = []
     if inference.get("form") == "printed":
-        settings.append("as printed")
+        settings.append("as published")
     if "variance" in inference:
         settings.append(f"{inference['variance']} variance")
     if inference.get("small_sample", "none") != "none":
         settings.append(f"{inference['small_sample']} correction")
     if "draws" in inference:
         settings.append(counted(inference["draws"], "draw"))
-    return f"{percent(inference['level'])} intervals: {', '.join([inference['method'], *settings])}"
+    return settings
 
 
 def inference_parts(inference: Json) -> list[Part]:
+    return [inference_table(inference), "\n".join(_inference_lines(inference))]
+
+
+def _inference_lines(inference: Json) -> list[str]:
     lines = [inference["meaning"]]
     if "imputations" in inference:
         lines.append("'missing' is the fraction of a term's information that is missing.")
@@ -207,4 +251,4 @@ def inference_parts(inference: Json) -> list[Part]:
         )
         if inference.get("covers_search") is False:
             lines[-1] += " It does not cover the search."
-    return [inference_table(inference), "\n".join(lines)]
+    return lines

@@ -31,7 +31,7 @@ _FIGURE = re.compile(  # of a fit, and then of a study
 )
 _PAGE_MARKS = (b"default-src 'none'; img-src data:;", b"<h2>What was run</h2>")
 _LATEX_MARK = rb"% Needs \usepackage{booktabs,longtable}"
-_MARKDOWN = re.compile(rb"(## .*\n\n\|.*\|\n\|( :-- \|| --: \|)+\n(\|.*\|\n)*\n?)+")
+_MARKDOWN = re.compile(rb"(## .*\n\n\|.*\|\n\|( :-- \|| --: \|)+\n(\|.*\|\n)*\n?(Note: .*\n\n?)?)+")
 
 
 def owned_files(folder: Path, manifest: Path | None = None) -> set[str]:

@@ -75,6 +75,8 @@ class Spec(Section):
     inference: Inference = Inference()
     seed: int = Field(default=1, ge=0, lt=2**63)
     output: str = "pgest-results"
+    labels: dict[str, str] = Field(default={}, description="A column's name in the report.")
+    units: dict[str, str] = Field(default={}, description="A column's unit in the report.")
 
     def term_lists(self) -> dict[str, tuple[str, ...]]:
         """The entries of each design matrix that the model needs, by name."""

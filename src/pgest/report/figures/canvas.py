@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter
 
 from pgest.text import visible
 
-WIDTH = 7.5
+WIDTH = 6.5  # inches, as across a page
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX<>"
@@ -22,7 +22,7 @@ STYLE: Any = {
     "text.parse_math": False,  # a column may be called $x$
     "svg.fonttype": "none",
     "svg.hashsalt": "pgest",
-    "font.size": 9,
+    "font.size": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -30,12 +30,32 @@ STYLE: Any = {
 }
 
 
+class Sheet(Figure):
+    """A figure that keeps its style when it is saved, and that a notebook shows without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(STYLE):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(png := io.BytesIO(), format="png", dpi=110)
+        return png.getvalue()
+
+
 class Picture(NamedTuple):
     name: str
     title: str
     caption: str
-    svg: bytes
-    png: bytes
+    figure: Figure
+
+    def files(self) -> tuple[bytes, bytes]:
+        """As SVG and as PNG."""
+        figure, svg, png = self.figure, io.BytesIO(), io.BytesIO()
+        with styled():
+            figure.savefig(png, format="png", dpi=min(170, 30_000 / figure.get_figheight()))
+            figure.set_layout_engine("none")
+            figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+        return svg.getvalue(), png.getvalue()
 
 
 @contextmanager
@@ -47,15 +67,7 @@ def styled() -> Iterator[None]:
 
 
 def canvas(height: float) -> Figure:
-    return Figure((WIDTH, height), layout="constrained")
-
-
-def finish(figure: Figure, name: str, title: str, caption: str) -> Picture:
-    svg, png = io.BytesIO(), io.BytesIO()
-    figure.savefig(png, format="png", dpi=min(150, 30_000 / figure.get_figheight()))
-    figure.set_layout_engine("none")
-    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    return Picture(name, title, caption, svg.getvalue(), png.getvalue())
+    return Sheet((WIDTH, height), layout="constrained")
 
 
 def colour(index: int) -> str:

@@ -9,20 +9,13 @@ import numpy as np
 from pgest.arrays import Floats, Json
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import Comparison, Target
-from pgest.inference.regions import Region
 from pgest.inference.sandwich import VARIANCES
-from pgest.report.curves import Curve, curves
-from pgest.report.figures.canvas import (
-    GREY,
-    MARKERS,
-    Picture,
-    canvas,
-    colour,
-    finish,
-    label,
-    rows_axis,
-)
+from pgest.report.curves import Curve, band, curves, moves, region_of
+from pgest.report.figures.canvas import GREY, MARKERS, Picture, canvas, colour, label, rows_axis
+from pgest.report.intervals import KINDS, intervals_name
 from pgest.report.layout import marked, number, percent
+from pgest.report.names import Names, names_of
+from pgest.report.typical import effect_notes
 from pgest.results.contents import Results
 
 MOST_ROWS = 30  # beyond this, the forest plot leaves out what was not selected
@@ -30,8 +23,10 @@ PANELS = 12
 
 
 def effect_axis(fit: FitRecord) -> str:
-    scale = f"Log {fit.spec.ratio} for" if fit.spec.ratio else "Effect on"
-    return label(f"{scale} {fit.data.outcome}", 55, 1)
+    names = Names(fit)
+    if fit.spec.ratio:
+        return f"Log {fit.spec.ratio} for {names.outcome}"
+    return f"Effect on {names.measured_outcome}"
 
 
 def step_of(fit: FitRecord, target: Target) -> float:
@@ -58,11 +53,16 @@ def forest(results: Results) -> Iterator[Picture]:
     if not (shown := effects + modifiers):
         return
     steps = [1.0] * len(effects) + [step_of(fit, t) for t in modifiers]
+    names = names_of(results)
     labels = [
-        label(marked(t.name, t.selected) + ("" if step == 1 else f" (per {number(step, 3)})"))
+        label(
+            names.term(marked(t.name, t.selected)) + f" (per {number(step, 3)})" * (step != 1),
+            34,
+            3,
+        )
         for t, step in zip(shown, steps, strict=True)
     ]
-    lines = 1 + any("\n" in text for text in labels)
+    lines = 1 + max(text.count("\n") for text in labels)
     figure = canvas(1.2 + len(shown) * max(0.08 + 0.15 * lines, 0.1 + 0.085 * len(series)))
     axes = figure.subplots()
     for j, (name, rows) in enumerate(series.items()):
@@ -76,7 +76,7 @@ def forest(results: Results) -> Iterator[Picture]:
         )
     rows_axis(axes, labels)
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    axes.set_xlabel(effect_axis(fit))
+    axes.set_xlabel(label(effect_axis(fit), 48))
     figure.legend(loc="outside upper center", ncols=3)
     caption = "Estimates and intervals, by method."
     if modifiers:
@@ -86,10 +86,10 @@ def forest(results: Results) -> Iterator[Picture]:
     if len(fit.comparisons[0].blocks) > 1:
         caption += " A row that names one arm is the change in that arm's own outcome."
     if "split" in results.inference:
-        caption += " The model of split has its own terms, of which only these are drawn."
+        caption += " The split-sample model has its own terms, of which only these are drawn."
     if not all(t.selected for t in shown):
         caption += " † Not selected."
-    yield finish(figure, "forest", "Estimates", caption)
+    yield Picture("forest", "The estimates side by side", caption, figure)
 
 
 def against_modifiers(results: Results) -> Iterator[Picture]:
@@ -97,25 +97,22 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
     fit = results.model_of(method)
     region = region_of(results, method)
     compared, every = {"": fit.comparisons}, list(curves(fit))
-    caption = "The other modifiers are near their medians, or at their commonest levels."
     if fit.stages:
         compared = {stage.name: list(stage.comparisons) for stage in fit.stages}
         every = [
             curve._replace(title=", ".join(filter(None, [stage.name, curve.title])))
             for stage in fit.stages
             for curve in every
-            if any(_moves(fit, one, curve) for one in stage.comparisons)
+            if any(moves(fit, one, curve) for one in stage.comparisons)
         ]
-    if fit.data.treatment.dose:
-        where = ", at a dose of 0" if fit.comparisons[0].square is not None else ""
-        caption = f"The slope in {fit.data.treatment.column}{where}. {caption}"
-    if fit.wording.after:
-        caption = f"The effect after {fit.wording.after}. {caption}"
+    said = effect_notes(results, fit)
     if method:
-        level = percent(results.inference[method]["level"])
-        caption += f" Bands and bars are {level} intervals by {method}."
-    if fit is not results.fit:
-        caption += " This is the model that its first part of the subjects chose."
+        marks = {"Bars" if curve.labels else "Bands": None for curve in every}
+        said.append(
+            f"{' and '.join(marks).capitalize()} are {intervals_name(results.inference[method])}."
+        )
+    if not all(curve.labels for curve in every):
+        said.append("A line spans about the middle 95% of the modifier's values.")
 
     def draw(axes: Any, curve: Curve) -> None:
         own = next(
@@ -130,12 +127,10 @@ def against_modifiers(results: Results) -> Iterator[Picture]:
             axes.legend(axes.lines[: len(own)], _arm_names(own), fontsize=7)
 
     title = "The effect against each modifier"
-    yield from curve_pages(fit, every, draw, "effect", title, caption)
-
-
-def _moves(fit: FitRecord, comparison: Comparison, curve: Curve) -> bool:
-    effects = comparison.weights(curve.rows, len(fit.effects)) @ fit.effects
-    return bool(np.ptp(effects) > 1e-9 * np.abs(effects).max())
+    if len({curve.variable for curve in every}) == 1:
+        names = Names(fit)
+        title = f"The effect of {names.treatment}, by {names.variable(every[0].variable)}"
+    yield from curve_pages(fit, every, draw, "effect", title, " ".join(said))
 
 
 def _arm_names(compared: Sequence[Comparison]) -> list[str]:
@@ -160,45 +155,36 @@ def curve_pages(
         page = every[first : first + PANELS]
         across = min(len(page), 2 if len(page) == 4 else 3)
         down = math.ceil(len(page) / across)
-        figure = canvas(0.8 + down * (2.6 if across < 3 else 2.1))
+        figure = canvas(0.8 + down * {1: 2.9, 2: 2.2, 3: 1.9}[across])
         panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
         for axes, curve in zip(panels, page, strict=False):
             draw(axes, curve)
-            axes.set_title(label(curve.title, 84 // across, 3), fontsize=8)
+            axes.set_title(label(curve.title, 72 // across, 3), fontsize=8)
             axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
-            axes.set_xlabel(label(curve.name, 84 // across))
+            axes.set_xlabel(label(curve.name, 69 // across))
         for axes in panels[len(page) :]:
             axes.remove()
-        figure.supylabel(label(effect_axis(fit), 32 * down), fontsize=9, ha="left", ma="center")
+        if down == 1:
+            panels[0].set_ylabel(label(effect_axis(fit), 42 if across == 1 else 28))
+        else:
+            figure.supylabel(label(effect_axis(fit), 28 * down), fontsize="medium", ma="center")
         if len(compared) > 1 and not _arms_differ(fit):
             names = _arm_names(compared)
             figure.legend(panels[0].lines[: len(names)], names, loc="outside upper center", ncols=3)
         own = f"{name}-{first // PANELS + 1}" if first else name
-        yield finish(figure, own, f"{title}, continued" if first else title, caption)
+        yield Picture(own, f"{title}, continued" if first else title, caption, figure)
 
 
 def _series(results: Results) -> dict[str, dict[str, Json]]:
     """Each method's rows by term, and each further variance's."""
     series = {}
     for method, found in results.inference.items():
-        name = f"{method}, {percent(found['level'])}"
+        name = f"{KINDS[method]}, {percent(found['level'])}"
         series[name] = [*found["terms"], *found["summaries"]]
         for variance, rows in found["variances"].items():
             if variance in VARIANCES and variance != found["variance"]:
-                series[f"{method}, {variance}"] = rows
+                series[f"{KINDS[method]}, {variance} variance"] = rows
     return {name: {row["term"]: row for row in rows} for name, rows in series.items()}
-
-
-def region_of(results: Results, method: str | None) -> Region | None:
-    return Region.from_json(results.inference[method]["region"]) if method else None
-
-
-def band(region: Region | None, weights: Floats, fit: FitRecord) -> tuple[Floats, Floats, Floats]:
-    if region is None:
-        effect = weights @ fit.effects
-        return effect, effect, effect
-    found = region.intervals(weights, tests=False)
-    return found.estimate, found.lower, found.upper
 
 
 def draw_curve(
@@ -208,7 +194,8 @@ def draw_curve(
     if not curve.labels:
         axes.plot(curve.x, effect, color=colour(j))
         axes.fill_between(curve.x, lower, upper, color=colour(j), alpha=0.18, linewidth=0)
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=8 // axes.get_gridspec().ncols + 1)
+        axes.margins(x=0)
         return
     x = np.arange(len(effect)) + 0.5 * ((j + 0.5) / count - 0.5)
     axes.plot(x, effect, "o", color=colour(j), markersize=4)

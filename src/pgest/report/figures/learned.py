@@ -8,7 +8,7 @@ import numpy as np
 
 from pgest.engine.record import FitRecord
 from pgest.report.curves import Curve, discovered_shapes
-from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label
+from pgest.report.figures.canvas import GREY, Picture, canvas, colour, label
 from pgest.report.figures.effects import curve_pages, draw_curve, effect_axis
 from pgest.report.layout import percent
 from pgest.report.learning import ranking_sentence
@@ -49,6 +49,6 @@ def calibration(results: Results) -> Iterator[Picture]:
     axes.set_ylabel(label(effect_axis(results.fit), 32))
     figure.legend(loc="outside upper center", ncols=3)
     caption = f"Bars are {percent(found['level'])} intervals. {ranking_sentence(found)}"
-    yield finish(
-        figure, "calibration", "Predicted and observed effects in unseen subjects", caption
+    yield Picture(
+        "calibration", "Predicted and observed effects in unseen subjects", caption, figure
     )

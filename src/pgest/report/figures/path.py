@@ -5,8 +5,9 @@ from itertools import compress
 
 import numpy as np
 
-from pgest.report.figures.canvas import COLOURS, GREY, Picture, canvas, colour, finish, label, log_x
+from pgest.report.figures.canvas import COLOURS, GREY, Picture, canvas, colour, label, log_x
 from pgest.report.figures.effects import step_of
+from pgest.report.names import Names
 from pgest.results.contents import Results
 
 
@@ -25,12 +26,15 @@ def lambda_path(results: Results) -> Iterator[Picture]:
     lines = [(t, values[:, j] * step_of(fit, t)) for j, t in enumerate(terms) if t.modifier]
     chosen = int(np.abs(lambdas - fit.lambda_).argmin())
     lines.sort(key=lambda line: (not line[0].selected, -abs(line[1][chosen])))
-    figure = canvas(5.4)
+    figure, names = canvas(4.8), Names(fit)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 2])
     for rank, (target, line) in enumerate(lines):
         if target.selected and rank < len(COLOURS):
             top.plot(
-                lambdas[on], line[on], color=colour(rank), label=f" {label(target.name, 42, 1)}"
+                lambdas[on],
+                line[on],
+                color=colour(rank),
+                label=f" {label(names.term(target.name), 38, 1)}",
             )
         else:
             shade = "#707070" if target.selected else "#cccccc"
@@ -45,7 +49,8 @@ def lambda_path(results: Results) -> Iterator[Picture]:
     bottom.set(xlabel="λ", ylabel=fit.criterion)
     if lines and lines[0][0].selected:
         figure.legend(
-            loc="outside upper center", ncols=2 if any(len(t.name) > 16 for t, _ in lines) else 4
+            loc="outside upper center",
+            ncols=2 if any(len(names.term(t.name)) > 12 for t, _ in lines) else 4,
         )
     caption = (
         "Above, each modifier's coefficient for one standard deviation, or from 0 to 1; pale lines "
@@ -54,4 +59,4 @@ def lambda_path(results: Results) -> Iterator[Picture]:
     )
     if stages[0]:
         caption += f" This is the path of {fit.stages[int(stages[0]) - 1].name}."
-    yield finish(figure, "path", "The path and the criterion", caption)
+    yield Picture("path", "The path and the criterion", caption, figure)

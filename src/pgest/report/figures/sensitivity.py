@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pgest.arrays import Floats, Json
 from pgest.errors import some
-from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label
+from pgest.report.figures.canvas import GREY, Picture, canvas, colour, label
 from pgest.report.layout import number, percent
 from pgest.report.sensitivity import lead_row
 from pgest.results.contents import Results
@@ -29,7 +29,7 @@ def contours(results: Results) -> Iterator[Picture]:
     draw = _draw_bounds if found["analysis"] == "bounds" else _draw_ratios
     caption = draw(figure.subplots(), found, row)
     figure.legend(loc="outside upper center", ncols=2)
-    yield finish(figure, "sensitivity", "How strong a missing confounder must be", caption)
+    yield Picture("sensitivity", "How strong a missing confounder must be", caption, figure)
 
 
 def _draw_bounds(axes: Any, found: Json, row: Json) -> str:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pgest.arrays import Floats
-from pgest.report.curves import Curve
-from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label
-from pgest.report.figures.effects import band, draw_curve, effect_axis, region_of
-from pgest.report.layout import percent
+from pgest.report.curves import Curve, band, region_of
+from pgest.report.figures.canvas import GREY, Picture, canvas, colour, label
+from pgest.report.figures.effects import draw_curve, effect_axis
+from pgest.report.intervals import intervals_name
+from pgest.report.names import Names
 from pgest.results.contents import Results
 
 MOST_TICKS, DOSES = 12, 60
@@ -45,8 +46,8 @@ def by_stage(results: Results) -> Iterator[Picture]:
     after = "each later stage's rule" if fit.spec.needs.in_stages else "the reference"
     caption = f"The average effect of one visit's treatment, with {after} after it."
     if method:
-        caption += f" Bars are {percent(results.inference[method]['level'])} intervals by {method}."
-    yield finish(figure, kind, f"The effect by {kind}", caption)
+        caption += f" Bars are {intervals_name(results.inference[method])}."
+    yield Picture(kind, f"The effect by {kind}", caption, figure)
 
 
 def dose_response(results: Results) -> Iterator[Picture]:
@@ -67,8 +68,9 @@ def dose_response(results: Results) -> Iterator[Picture]:
     axes = figure.subplots()
     draw_curve(axes, Curve("", doses, [], weights), band(region, weights, fit), 0, 1)
     axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
-    axes.set_xlabel(label(fit.data.treatment.column))
+    names = Names(fit)
+    axes.set_xlabel(label(names.measured(names.treatment_column), 70))
     axes.set_ylabel(label(effect_axis(fit), 32))
     when = f", at {fit.stages[0].name}" if fit.stages else ""
     caption = f"Against a dose of {dose['reference']:g}{when}, with the modifiers at their means."
-    yield finish(figure, "dose", "The effect of each dose", caption)
+    yield Picture("dose", "The effect of each dose", caption, figure)

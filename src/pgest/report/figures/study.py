@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pgest.arrays import Json
-from pgest.report.figures.canvas import Picture, canvas, colour, finish, label, rows_axis
+from pgest.report.figures.canvas import Picture, canvas, colour, label, rows_axis
 from pgest.report.study_summary import varying_labels
 
 OF_THE_FIT = ("EXACT", "error_rate", "error", "excess", "FCR", "joint_coverage", "power", "length")
@@ -27,7 +27,7 @@ def _dots(found: list[tuple[Json, Json]], title: str, metric: str) -> Picture:
     shown = found[:MOST_CELLS]
     keys = [*varying_labels([cell for cell, _ in found]), "method"]
     labels = [
-        label(", ".join(_said(k, c["labels"][k]) for k in keys if c["labels"].get(k, "") != ""), 55)
+        label(", ".join(_said(k, c["labels"][k]) for k in keys if c["labels"].get(k, "") != ""), 48)
         for c, _ in shown
     ]
     figure = canvas(0.9 + len(shown) * (0.36 if any("\n" in text for text in labels) else 0.2))
@@ -41,7 +41,7 @@ def _dots(found: list[tuple[Json, Json]], title: str, metric: str) -> Picture:
     caption = "Bars are two Monte Carlo errors on each side."
     if len(found) > len(shown):
         caption += f" These are the first {len(shown)} cells."
-    return finish(figure, re.sub("_", "-", metric.lower()), title[0].upper() + title[1:], caption)
+    return Picture(re.sub("_", "-", metric.lower()), title[0].upper() + title[1:], caption, figure)
 
 
 def _said(key: str, value: object) -> str:

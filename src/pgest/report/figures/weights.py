@@ -9,7 +9,8 @@ from matplotlib.ticker import FuncFormatter
 from pgest.arrays import Json
 from pgest.engine.diagnostics import IMBALANCE
 from pgest.engine.record import FitRecord
-from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, label, rows_axis
+from pgest.report.figures.canvas import GREY, Picture, canvas, colour, label, rows_axis
+from pgest.report.names import Names
 from pgest.results.contents import Results
 
 MOST_TERMS = 30
@@ -27,7 +28,7 @@ def overlap(results: Results) -> Iterator[Picture]:
     down = math.ceil(len(arms) / across)
     figure = canvas(0.4 + 2.3 * down)
     panels = figure.subplots(down, across, squeeze=False).ravel()
-    treatment = results.fit.data.treatment.column
+    treatment = Names(results.fit).treatment
     for axes, (arm, found) in zip(panels, arms.items(), strict=False):
         for j, (side, name) in enumerate((("treated", "received it"), ("untreated", "did not"))):
             counts = (1 - 2 * j) * np.array(found["overlap"]["histogram"][side])
@@ -35,14 +36,14 @@ def overlap(results: Results) -> Iterator[Picture]:
             axes.bar(centres, counts, 0.92 / len(counts), color=colour(j), label=name)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):,.0f}"))
         axes.set(xlim=(0, 1), ylabel="Rows")
-        axes.set_xlabel(label(f"Probability of {treatment} = {arm}", 84 // across))
+        axes.set_xlabel(label(f"Probability of {treatment} = {arm}", 72 // across))
     for axes in panels[len(arms) :]:
         axes.remove()
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     caption = "Where only one side has rows, the data cannot compare the treatments."
     if among := results.fit.wording.propensity_rows:
         caption += f" Treatment is modelled among {among}, as shown here."
-    yield finish(figure, "overlap", "Propensity overlap", caption)
+    yield Picture("overlap", "Propensity overlap", caption, figure)
 
 
 def balance(results: Results) -> Iterator[Picture]:
@@ -54,7 +55,7 @@ def balance(results: Results) -> Iterator[Picture]:
         at, own = [names.index(name) for name in table["term"]], [table["before"], table["after"]]
         both[:, at] = np.maximum(both[:, at], np.abs(np.array(own, dtype=float)))
     order = np.argsort(-both.max(axis=0), kind="stable")[:MOST_TERMS]
-    labels = [label(names[j]) for j in order]
+    labels = [label(name) for name in Names(results.fit).terms(names[j] for j in order)]
     figure = canvas(1.1 + len(order) * (0.36 if any("\n" in text for text in labels) else 0.2))
     axes, y = figure.subplots(), np.arange(len(order))
     axes.plot(both[0, order], y, "o", color=colour(1), fillstyle="none", label="before weighting")
@@ -69,4 +70,4 @@ def balance(results: Results) -> Iterator[Picture]:
         caption += " Each is the largest over the comparisons in the figure of overlap."
     if len(names) > len(order):
         caption += f" These are the worst {len(order)} of {len(names)}."
-    yield finish(figure, "balance", "Covariate balance", caption)
+    yield Picture("balance", "Covariate balance", caption, figure)
