@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := $(filter-out inference-table-1,$(basename $(notdir $(wildcard configs/studies/*.yaml))))
 
-.PHONY: example test coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples study-learning study-lags study-sensitivity
+.PHONY: example test docs coverage mutation lint check-wheel test-oldest lock bench studies study-robustness study-small-samples study-learning study-lags study-regimes study-missing study-sensitivity
 
 example: $(VENV)/.installed
 	$(BIN)/pgest fit examples/wagepan.yaml
@@ -11,6 +11,9 @@ example: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.docs $(OPTIONS)
 
 coverage: $(VENV)/.installed-dev
 	rm -rf build/coverage
@@ -41,7 +44,7 @@ lock: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
-studies: $(addprefix study-,$(STUDIES)) study-robustness study-small-samples study-learning study-lags study-sensitivity
+studies: $(addprefix study-,$(STUDIES)) study-robustness study-small-samples study-learning study-lags study-regimes study-missing study-sensitivity
 
 study-robustness: $(VENV)/.installed
 	$(BIN)/python -m studies.robustness $(OPTIONS)
@@ -54,6 +57,9 @@ study-lags: $(VENV)/.installed
 
 study-sensitivity: $(VENV)/.installed
 	$(BIN)/python -m studies.sensitivity --replicates 500 $(OPTIONS)
+
+study-regimes study-missing: study-%: $(VENV)/.installed
+	$(BIN)/python -m studies.$* --replicates 500 $(OPTIONS)
 
 study-learning: $(VENV)/.installed
 	$(BIN)/python -m studies.learning $(OPTIONS)

@@ -20,12 +20,13 @@ from pgest.terms.syntax import Node, show
 OPTIONS = {
     "modifiers": "[...]                 # the candidates; by default, the covariates",
     "propensity": "{covariates: [...]}  # by default, the covariates; or {value: 0.5} in a trial",
-    "missing": "drop                    # by default, a missing value is an error",
+    "missing": "impute                  # or drop; by default, a missing value is an error",
     "correlation": "exchangeable        # or independence (the default), ar1, unstructured",
-    "criterion": "wald                  # or dric (the default), cv",
-    "inference": "{methods: [sandwich, onestep-dantzig]}",
-    "model": "snmm                      # or rule, sparse-ipw, msm, initiation",
+    "lags": "2                          # also the effects one and two visits later",
+    "discover": "true                   # search for thresholds, bends and products",
+    "model": "snmm                      # or rule, regime, sparse-ipw, msm, initiation",
 }
+SUBJECTS_PER_CANDIDATE, SUBJECTS_TO_LEARN = 10, 200
 WITHOUT = {"id": "each row is a subject", "time": "a subject's rows are in file order"}
 _BOOKKEEPING = r"redcap_.*|.*_complete|.*_timestamp|studyid|paramcd|param|unnamed: [0-9]+|index"
 _FROM_OUTCOME = r"p?chg|avalc|r2base"
@@ -39,6 +40,7 @@ def spec_text(
     faults = {name: _fault(name, column, columns, roles) for name, column in others.items()}
     used = [*roles.values(), *(name for name in others if not faults[name])]
     keys = _further_keys(columns, roles, used)
+    advice = _recommended(columns, roles, used, is_default_model="model" not in keys)
     lines = [
         "# A starter spec. Columns were guessed from their names and values: check each line.",
         *_data_lines(file, {name: columns[name].no_answer for name in used}),
@@ -51,9 +53,29 @@ def spec_text(
         "covariates:" if not all(faults.values()) else "covariates: []",
         *(_term_line(name, column, faults[name]) for name, column in others.items()),
         "",
+        *(["# Recommended for a study of this size.", *advice, ""] if advice else []),
         *(f"# {key}: {value}" for key, value in OPTIONS.items() if key not in keys),
     ]
     return "\n".join(lines) + "\n"
+
+
+def _recommended(
+    columns: Columns, roles: Mapping[str, str], used: list[str], is_default_model: bool
+) -> list[str]:
+    """The settings that do best in the studies, where there are enough subjects for them."""
+    first = next(iter(columns.values()))
+    n = columns[roles["id"]].distinct if "id" in roles else len(first.codes)
+    terms = (columns[name] for name in used if name not in roles.values())
+    width = sum(
+        max(len(one.levels) - 1, 1) if one.is_labelled or one.numbers is None else 1
+        for one in terms
+    )
+    lines = []
+    if is_default_model and width and n >= SUBJECTS_PER_CANDIDATE * width:
+        lines.append("criterion: wald  # selects best; remove it for a model but snmm or regime")
+    if width and n >= SUBJECTS_TO_LEARN:
+        lines.append("learners: flexible  # allows for confounding that is not a straight line")
+    return lines
 
 
 def _data_lines(file: DataFile, no_answer: Mapping[str, tuple[str, ...]]) -> list[str]:
