@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from studies.sensitivity import Hidden
 
 import pgest
 from kit import EXAMPLES, PANEL, SPEC, fit, ones_and, panel, part, table
 from pgest.data.parts import gathered
-from studies.sensitivity import Hidden
 
 DOUBLEML = json.loads(Path(__file__).with_name("doubleml.json").read_text())
 AVERAGE, POPULATION = "Average effect", "Population average effect"

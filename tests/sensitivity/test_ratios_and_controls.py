@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from studies.sensitivity import Hidden
 
 import pgest
 from kit import PANEL, fit, panel, table
 from pgest.sensitivity.e_values import e_value_columns
-from studies.sensitivity import Hidden
 
 AVERAGE, POPULATION = "Average effect", "Population average effect"
 FIXED = PANEL | {"covariates": ["x1", "x2"], "modifiers": [], "penalty": "none"}
