@@ -10,7 +10,7 @@ from pgest.arrays import Bools, Floats, Json
 from pgest.data import Block, Problem
 from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.imputation.completed import Completed
-from pgest.subjects import running_sums, to_rows, treated_before
+from pgest.subjects import count_subjects, running_sums, to_rows, treated_before
 from pgest.terms.bases import Categories, Linear
 from pgest.terms.factors import columns_of
 from pgest.terms.syntax import parse
@@ -66,7 +66,7 @@ def characteristics(completed: Completed, step: int | None) -> Json:
         return found
     observed = _describe(complete, step, found["unit"]) if complete else {"arms": [], "rows": []}
     arms = [[arm["arm"] for arm in one["arms"]] for one in (found, observed)]
-    is_usable = arms[0] == arms[1]
+    is_usable = arms[0] == arms[1] and complete is not None and _differ_by_many(problem, complete)
     theirs = {(row["variable"], row["level"]): row for row in observed["rows"] if is_usable}
     imputed = {one["column"] for one in completed.missing}
     for row in found["rows"]:
@@ -76,12 +76,18 @@ def characteristics(completed: Completed, step: int | None) -> Json:
     return found | {"complete": observed["arms"] if is_usable else []}
 
 
+def _differ_by_many(whole: Problem, complete: Problem) -> bool:
+    """Or else the two samples' means would give away the few incomplete subjects' values."""
+    lost = whole.summary.n_rows - complete.summary.n_rows
+    return lost > (FEWEST_SUBJECTS - 1) * whole.summary.occasions["max"]
+
+
 def _describe(problem: Problem, step: int | None, unit: str | None = None) -> Json:
     """Subjects, at their first decision, unless some change arm. Then it is of rows."""
     covariates, needs = _covariates(problem, step), problem.spec.needs
     units = ("subject", "row") if problem.summary.is_panel and step is None else ("subject",)
     tally = partial(_tallies, covariates, units, step, needs.first_treatment_only)
-    tallies, changes = problem.sample.total(tally)
+    tallies, uncounted, changes = problem.sample.total(tally)
     unit = unit or (units[-1] if changes else "subject")
     every = {arm: _joined(own) for (of, arm), own in sorted(tallies.items()) if of == unit}
     arms = {arm: one for arm, one in every.items() if one.subjects >= FEWEST_SUBJECTS}
@@ -89,6 +95,9 @@ def _describe(problem: Problem, step: int | None, unit: str | None = None) -> Js
     for covariate in covariates if arms else ():
         at = range(first, first := first + max(len(covariate.levels), 1))
         rows += _rows(covariate, at, list(arms.values()))
+    rare = sum(one.subjects for arm, one in every.items() if arm not in arms)
+    if 0 < max(uncounted[unit], rare) < FEWEST_SUBJECTS:  # the stored means would give theirs away
+        rows = [row | {"cells": None} for row in rows]
     return {
         "unit": unit,
         "arms": [{"arm": arm, "count": one.rows} for arm, one in arms.items()],
@@ -145,8 +154,10 @@ def _tallies(
     step: int | None,
     first_treatment_only: bool,
     block: Block,
-) -> tuple[dict[tuple[str, int], list[Tally]], int]:
-    """By unit and arm; and how many rows have another arm than their subject's first."""
+) -> tuple[dict[tuple[str, int], list[Tally]], dict[str, int], int]:
+    """The tallies by unit and arm; by unit, the subjects with a row that is in none of them; and
+    how many rows have another arm than their subject's first.
+    """
     used, starts = _decisions(step, first_treatment_only, block), block.starts
     is_first = used & (running_sums(1.0 * used, starts) == 1)
     first_arm = to_rows(np.add.reduceat(block.treatment * is_first, starts[:-1]), starts)
@@ -155,13 +166,14 @@ def _tallies(
         x = block.panel.variables[one.variable] if one.variable else block.panel.roles["dose"]
         columns.append(np.array(one.codes)[:, None] == x if one.levels else x[None])
     values, subject = np.concatenate(columns), to_rows(np.arange(len(block.sizes)), starts)
-    found = {}
+    found, uncounted = {}, {}
     for unit, counted in zip(units, (is_first, used), strict=False):
+        uncounted[unit] = count_subjects(~counted, starts)
         for arm in np.unique(block.treatment[counted]).astype(int).tolist():
             rows = counted & (block.treatment == arm)
             own = values.compress(rows, axis=1)
             found[unit, arm] = [_tally(own, block.weights[rows], subject[rows])]
-    return found, int((used & (block.treatment != first_arm)).sum())
+    return found, uncounted, int((used & (block.treatment != first_arm)).sum())
 
 
 def _tally(x: Floats, weights: Floats, subject: Floats) -> Tally:

@@ -12,7 +12,7 @@ from pgest.engine.targets import Comparison
 from pgest.inference.regions import Region
 from pgest.report.names import Names
 from pgest.results.contents import Results
-from pgest.terms.bases import Categories, LevelSet, Linear, Step
+from pgest.terms.bases import Categories, LevelSet, Step
 from pgest.terms.design import CodedFactor, Design
 from pgest.terms.evaluate import Evaluator
 from pgest.terms.factors import columns_of, has_lag
@@ -86,6 +86,12 @@ def leaders_of(fit: FitRecord, design: Design) -> dict[str, str]:
     return leaders
 
 
+def has_several_modifiers(fit: FitRecord) -> bool:
+    """Whether a curve holds anything else at its typical value."""
+    design = Design.from_json(fit.data.designs["modifiers"])
+    return len(set(leaders_of(fit, design).values())) > 1
+
+
 def curves(fit: FitRecord, typical: bool = False) -> Iterator[Curve]:
     """A transform of a column that is itself a modifier moves with it, and has no curve.
 
@@ -115,7 +121,7 @@ def curves(fit: FitRecord, typical: bool = False) -> Iterator[Curve]:
         whole = np.isfinite(rows).all(axis=1)
         held = [_held_at(names, factor, at) for factor, at in switches.items()]
         title = f"where {' and '.join(held)}" if held else ""
-        name, labels = _axis_name(names, factors[axis]), list(compress(labels, whole))
+        name, labels = names.variable(axis, with_unit=True), list(compress(labels, whole))
         yield Curve(name, x[whole], labels, rows[whole], title, axis)
 
 
@@ -130,13 +136,8 @@ def discovered_shapes(fit: FitRecord) -> Iterator[Curve]:
         values = {f.variable: np.full(len(x), _largest_at(f, spreads)) for f in term.factors}
         alone = term.raw(values | {axis.variable: x})
         rows = alone * (np.array(design.columns) == term.name) / design.scale
-        yield Curve(_axis_name(names, axis), x, labels, rows, names.term(term.name))
-
-
-def _axis_name(names: Names, factor: CodedFactor) -> str:
-    if factor.basis == Linear() and parse(factor.variable).kind != "column":
-        return names.factor(factor)
-    return names.variable(factor.variable, with_unit=True)
+        name = names.variable(axis.variable, with_unit=True)
+        yield Curve(name, x, labels, rows, names.term(term.name))
 
 
 def _held_at(names: Names, factor: CodedFactor, value: float) -> str:

@@ -27,12 +27,13 @@ def directions(fit: FitRecord, region: Region | None, model: str = "the fitted m
     for effect in effects:
         reader = _Reader(fit, names, design, effect.comparison, region)
         if clauses := list(reader.clauses(every)):
-            said = "; ".join(clauses[:-1]) + "; and " * (len(clauses) > 1) + clauses[-1]
+            joint = "; " if any("," in clause for clause in clauses) else ", "
+            said = joint.join([*clauses[:-1], "and " * (len(clauses) > 1) + clauses[-1]])
             places.setdefault(said, []).append(effect.name)
     what = "effect" if fit.weighted_contrast else fit.spec.ratio or "effect"
     if len(places) == 1 and len(effects) == 1:
         return [f"In {model}, the {what} {said}." for said in places]
-    return [f"For {listed(own)}, the {what} {said}." for said, own in places.items()]
+    return [f"In {model}, the {what} for {listed(own)} {said}." for said, own in places.items()]
 
 
 @dataclass(frozen=True)
@@ -141,11 +142,12 @@ class _Reader:
 
     def _more(self, effect: Floats, rises: bool) -> str:
         """A rise from −5 to −2 is no larger effect."""
-        if self.fit.spec.ratio or self.comparison.square is not None or not len(effect):
-            return "higher" if rises else "lower"
-        if effect.max() >= -effect.min():
+        is_difference = not self.fit.spec.ratio and self.comparison.square is None
+        if is_difference and (effect >= 0).all():
             return "larger" if rises else "smaller"
-        return "less negative" if rises else "more negative"
+        if is_difference and (effect <= 0).all():
+            return "less negative" if rises else "more negative"
+        return "higher" if rises else "lower"
 
     def _doubt(self, changes: Floats) -> str:
         if self.region is None:

@@ -7,16 +7,18 @@ from pgest.arrays import Json
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, Target
 from pgest.errors import some
-from pgest.report.curves import region_of
+from pgest.report.curves import has_several_modifiers, region_of
 from pgest.report.directions import directions
 from pgest.report.intervals import IGNORE_SELECTION, intervals_sentence
-from pgest.report.layout import interval, number, p_equals, percent
+from pgest.report.layout import interval, listed, number, p_equals, percent
 from pgest.report.learning import ranking_sentence
 from pgest.report.names import Names, names_of
 from pgest.report.sensitivity import sensitivity_sentence
 from pgest.report.typical import profiles
 from pgest.results.contents import Results
 from pgest.terms.syntax import parse
+
+TERMS_SAID = 5
 
 
 def finding(results: Results) -> list[str]:
@@ -77,8 +79,8 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
         change = f"multiply the {what} by {number(values[0], 3)}"
         claim = f"{_cause(fit, comparison)} is estimated to {change}"
     text = f"{_over_whom(fit)}, {claim}"
-    if fit.wording.after:
-        text += f" after {fit.wording.after}"
+    if after := names.wording.after:
+        text += f" after {after}"
     if level is None or row["lower"] is None or row["upper"] is None:
         return f"{text}."
     limits = f"{percent(level)} interval{of}: {interval(values[1], values[2], digits=3)}"
@@ -94,12 +96,22 @@ def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
         return []
     said = [f"{number(rows[s.averages[0]]['estimate'], 3)} at {s.name}" for s in fit.stages]
     what = f"log {fit.spec.ratio}s" if fit.spec.ratio else "effects"
-    return [f"The average {what} are {some(said, 8)}."]
+    sentences = [f"The average {what} are {some(said, 8)}."]
+    own = {target.name: target.weights @ fit.effects for target in fit.targets}
+    opposed = [
+        s.name for s in fit.stages if own[s.averages[0]] * rows[s.averages[0]]["estimate"] < 0
+    ]
+    if opposed and fit.spec.needs.in_stages:
+        sentences.append(
+            f"The selected model, which gives the rules, has the other sign at {listed(opposed)}."
+        )
+    return sentences
 
 
 def _given(fit: FitRecord) -> str:
     """The terms that the model's own ratios hold fixed."""
-    return some(Names(fit).terms(fit.data.designs[fit.wording.held_fixed]["terms"]))
+    terms = Names(fit).terms(fit.data.designs[fit.wording.held_fixed]["terms"])
+    return listed(terms) if len(terms) <= TERMS_SAID else some(terms, TERMS_SAID)
 
 
 def _is_conditional(fit: FitRecord) -> bool:
@@ -139,7 +151,7 @@ def _cause(fit: FitRecord, comparison: Comparison) -> str:
 
 
 def _all(results: Results, terms: list[str]) -> str:
-    return ", ".join(names_of(results).terms(terms))
+    return listed(names_of(results).terms(terms))
 
 
 def _modification(results: Results) -> list[str]:
@@ -181,7 +193,7 @@ def _at_the_ends(results: Results) -> list[str]:
         at = names.amount(f"{curve.x[j]:,.10g}", parse(curve.variable).text)
         which = "it" if j else names.variable(curve.variable)
         said.append(f"{number(value, 3)}{f' ({ends})' * bool(ends)} where {which} is {at}")
-    others = ", for an otherwise typical subject" * (len(fit.data.spreads) > 1)
+    others = ", for an otherwise typical subject" * has_several_modifiers(fit)
     return [f"It is estimated at {said[0]} and at {said[1]}{others}."]
 
 

@@ -2,6 +2,7 @@
 
 from pgest.arrays import Json
 from pgest.engine.record import FitRecord
+from pgest.report.intervals import intervals_name
 from pgest.report.layout import Part, TextTable, counted, number
 from pgest.report.names import Names
 from pgest.results.contents import Results
@@ -35,7 +36,9 @@ def missing_parts(results: Results) -> list[Part]:
     header = ["term", "pooled", "lower", "upper", "complete rows", "lower", "upper"]
     return [
         *parts,
-        TextTable(f"Pooled and complete-case estimates, by {found['method']}", header, rows),
+        TextTable(
+            f"Pooled and complete-case estimates, with {intervals_name(found)}", header, rows
+        ),
         f"The complete-case fit has the same terms, and {counted(about['complete_rows'], 'row')} "
         f"of {counted(about['complete_subjects'], 'subject')}. It is biased if the outcome bears "
         "on which values are missing.",

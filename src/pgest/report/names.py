@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 
 from pgest.arrays import Json
@@ -12,7 +13,7 @@ from pgest.engine.recipe import find_recipe
 from pgest.engine.record import FitRecord
 from pgest.engine.wording import Wording
 from pgest.errors import InputError
-from pgest.report.layout import TextTable
+from pgest.report.layout import TextTable, listed
 from pgest.results.contents import Results
 from pgest.terms.bases import Categories, Hinge, LevelSet, Linear, Step
 from pgest.terms.design import CodedFactor, CodedTerm, Design
@@ -34,6 +35,12 @@ class Names:
             for stored in (*fit.data.designs.values(), *more_designs):
                 for term in Design.from_json(stored).coded:
                     self._terms |= self._names_in(term)
+
+    @cached_property
+    def _written(self) -> dict[str, str]:
+        """How the spec writes a modifier's variable: lag(a), say, which is stored as lag(a, 1)."""
+        terms = Design.from_json(self._fit.data.designs["modifiers"]).coded
+        return {f.variable: f.name for term in terms for f in term.factors if f.basis == Linear()}
 
     def column(self, column: str) -> str:
         return self._labels.get(column) or column
@@ -90,10 +97,12 @@ class Names:
     def variable(self, variable: str, with_unit: bool = False) -> str:
         """A variable of a design, which is a column or a formula."""
         if (node := parse(variable)).kind != "column":
-            return self.expression(variable)
+            return self.expression(self._written.get(variable, variable), columns_of(node))
         return self.measured(node.text) if with_unit else self.column(node.text)
 
     def factor(self, factor: CodedFactor) -> str:
+        if factor.variable.startswith("["):  # a learner's prediction, which is no formula
+            return factor.name
         node, basis = parse(factor.variable), factor.basis
         source = self.variable(factor.variable)
         if isinstance(basis, LevelSet):
@@ -124,6 +133,10 @@ class Names:
             said += TIMES + self._terms.get(match["column"], match["column"])
         return said + match["ending"]
 
+    def modifier(self, name: str) -> str:
+        """As `term`, without the treatment's label where every modifier's row would repeat it."""
+        return self.term(name).removeprefix(self.treatment + TIMES)
+
     def terms(self, names: Iterable[str]) -> list[str]:
         return [self.term(name) for name in names]
 
@@ -135,21 +148,48 @@ class Names:
 
         return table._replace(rows=[list(map(cell, table.header, row)) for row in table.rows])
 
+    def with_time_unit(self, text: str) -> str:
+        """A model that does not know the unit of time says "12 units of 'month'"."""
+        column = (self._fit.data.time or {}).get("column", "")
+        if not (unit := self._units.get(column)):
+            return text
+        name = re.escape(column)
+        return re.sub(rf"units of ('{name}'|{name}(?!\w))", lambda _: unit, text)
+
+    @property
+    def key(self) -> str:
+        """For the sentences that were stored with the fit, which keep the columns' own names."""
+        data = self._fit.data
+        pairs = {self.treatment: data.treatment.column, self.outcome: data.outcome}
+        said = [f"{label} is {own}" for label, own in pairs.items() if label != own]
+        return f"In the data, {listed(said)}." if said else ""
+
     @property
     def wording(self) -> Wording:
-        """The model's own words, with the outcome's and the treatment's labels in them."""
+        """The model's own words, with the labels and the unit of time in them."""
+        words, timed = self._labelled_wording(), self.with_time_unit
+        curves = words.risk_curves
+        return words._replace(
+            method=timed(words.method),
+            after=timed(words.after),
+            findings=[timed(sentence) for sentence in words.findings],
+            risk_curves=curves and curves._replace(axis=timed(curves.axis)),
+        )
+
+    def _labelled_wording(self) -> Wording:
         fit, column = self._fit, self._fit.data.treatment.column
-        if not self._labels:
+        if not (self._labels or self._units):
             return fit.wording
-        treatment = fit.spec.treatment.model_copy(update={"column": self.treatment})
+        name = self.measured(self.treatment_column) if fit.data.treatment.dose else self.treatment
+        treatment = fit.spec.treatment.model_copy(update={"column": name})
         spec = fit.spec.model_copy(update={"outcome": self.outcome, "treatment": treatment})
-        arms = replace(fit.data.treatment, column=self.treatment)
+        arms = replace(fit.data.treatment, column=name)
         data = replace(fit.data, outcome=self.outcome, treatment=arms)
         words = find_recipe(fit.spec).wording(spec, replace(fit, data=data))
         if words.cause != fit.wording.cause:
             return words
         stored = rf"(?<!\S){re.escape(column)}(?= = )"  # such a cause was written at the fit
-        return words._replace(cause=re.sub(stored, lambda _: self.treatment, words.cause, count=1))
+        return words._replace(cause=re.sub(stored, lambda _: name, words.cause, count=1))
 
     def _names_in(self, term: CodedTerm) -> dict[str, str]:
         names = {term.name: TIMES.join(map(self.factor, term.factors))}

@@ -48,7 +48,7 @@ def fit_report(results: Results) -> dict[str, bytes]:
     forest = [picture for picture in effects if picture.name == "forest"]
     blocks: list[Block] = [Heading("Who was analysed"), flow_table(fit)]
     blocks += filter(None, [characteristics_table(fit), "\n".join(summary.reading_lines(data))])
-    blocks += [Heading("The effect"), *summary.estimand_lines(fit)]
+    blocks += [Heading("The effect"), _estimand(results, names)]
     blocks += [picture for picture in effects if picture not in forest]
     blocks += filter(None, [typical_table(results)])
     blocks += [*_estimates(results, names), *forest]
@@ -92,10 +92,17 @@ def _subtitle(results: Results, names: Names) -> str:
     return results.fit.title.replace(f"imize {outcome},", f"imize {names.outcome},", 1)
 
 
+def _estimand(results: Results, names: Names) -> str:
+    said = map(names.with_time_unit, summary.estimand_lines(results.fit))
+    return " ".join([*said, names.key]).strip()
+
+
 def _estimates(results: Results, names: Names) -> list[Block]:
     """One method's table leads, and the others are folded away."""
     fit = results.fit
-    tables: list[Part] = [summary.paper_table(found) for found in results.leading_first()]
+    tables: list[Part] = [
+        summary.paper_table(found, names.term) for found in results.leading_first()
+    ]
     leading, *others = tables or [summary.estimates_table(results)]
     others += filter(None, [summary.variance_table(results)])
     blocks: list[Block] = [Heading("Estimates")]

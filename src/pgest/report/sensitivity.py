@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from pgest.arrays import Json
 from pgest.errors import some
+from pgest.report.intervals import intervals_name
 from pgest.report.layout import Part, TextTable, counted, marked, number, p_value, percent
 
 BOUNDS = ("bound_lower", "bound_upper", "interval_lower", "interval_upper")
@@ -49,7 +50,7 @@ def sensitivity_sentence(found: Json) -> str:
 
 def sensitivity_parts(found: Json) -> list[Part]:
     parts = _bounds(found) if found["analysis"] == "bounds" else _e_values(found)
-    notes = [f"The estimates and intervals are by {found['method']}."]
+    notes = [f"The estimates go with {intervals_name(found)}."]
     if not all(row["selected"] for row in found["rows"]):
         notes.append("† Not selected.")
     parts.append(" ".join(notes))

@@ -189,7 +189,7 @@ def inference_table(inference: Json) -> TextTable:
     return TextTable(inference_title(inference), ["term", *(formats[k][0] for k in keys)], cells)
 
 
-def paper_table(inference: Json) -> TextTable:
+def paper_table(inference: Json, shown: Callable[[str], str]) -> TextTable:
     """With its method in words, the interval beside the estimate, and its notes attached."""
     table = inference_table(inference)
     columns = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
@@ -201,7 +201,7 @@ def paper_table(inference: Json) -> TextTable:
     settings = ", ".join(_settings(inference))
     title = f"Estimates with {intervals_name(inference)}" + f" ({settings})" * bool(settings)
     rows = list(zip(*columns.values(), strict=True))
-    return TextTable(title, list(columns), rows, note=" ".join(_inference_lines(inference)))
+    return TextTable(title, list(columns), rows, note=" ".join(_inference_lines(inference, shown)))
 
 
 def inference_title(inference: Json) -> str:
@@ -226,7 +226,7 @@ def inference_parts(inference: Json) -> list[Part]:
     return [inference_table(inference), "\n".join(_inference_lines(inference))]
 
 
-def _inference_lines(inference: Json) -> list[str]:
+def _inference_lines(inference: Json, shown: Callable[[str], str] = str) -> list[str]:
     lines = [inference["meaning"]]
     if "imputations" in inference:
         lines.append("'missing' is the fraction of a term's information that is missing.")
@@ -238,7 +238,7 @@ def _inference_lines(inference: Json) -> list[str]:
     if region.get("support", {}).get("uses_t") and region["kind"] in ("normal", "band"):
         rows = [*inference["terms"], *inference["summaries"]]
         given = [row["term"] for row in rows if row["lower"] is not None]
-        if weak := [f"{name} ({counts[name]:.0f})" for name in given if name in counts]:
+        if weak := [f"{shown(name)} ({counts[name]:.0f})" for name in given if name in counts]:
             lines.append(
                 f"These use Student's t, on an effective number of subjects: {some(weak)}."
             )

@@ -8,7 +8,16 @@ import numpy as np
 from pgest.arrays import Floats
 from pgest.engine.record import FitRecord
 from pgest.inference.regions import Region
-from pgest.report.curves import Curve, Effect, band, curves, effects_of, moves, region_of
+from pgest.report.curves import (
+    Curve,
+    Effect,
+    band,
+    curves,
+    effects_of,
+    has_several_modifiers,
+    moves,
+    region_of,
+)
 from pgest.report.intervals import intervals_name
 from pgest.report.layout import TextTable, interval, number
 from pgest.report.names import Names
@@ -76,9 +85,9 @@ def effect_notes(results: Results, fit: FitRecord) -> list[str]:
         where = ", at a dose of 0" if fit.comparisons[0].square is not None else ""
         said.append(f"This is the slope in {names.measured(names.treatment_column)}{where}.")
     elif cause := names.wording.cause:
-        after = f", after {fit.wording.after}" if fit.wording.after else ""
+        after = f", after {names.wording.after}" if fit.wording.after else ""
         said.append(f"This is the effect of {cause}{after}.")
-    if len(fit.data.spreads) > 1:
+    if has_several_modifiers(fit):
         said.append("Any other modifiers are near their medians, or at their commonest levels.")
     if fit is not results.fit:
         said.append("The model is the one that the first part of the subjects chose.")

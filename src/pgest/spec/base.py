@@ -3,7 +3,7 @@
 from itertools import chain
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pgest import limits
 from pgest.spec.sections import (
@@ -209,6 +209,22 @@ class Spec(Section):
                 "discover, or set missing: drop"
             )
         return self
+
+    @field_validator("labels")
+    @classmethod
+    def _labels_tell_columns_apart(cls, labels: dict[str, str]) -> dict[str, str]:
+        owners: dict[str, str] = {}
+        for column, label in labels.items():
+            if not label.strip():
+                raise ValueError(
+                    f"the label of '{column}' is blank; give it some text, or remove it"
+                )
+            if (other := owners.setdefault(label, column)) != column:
+                raise ValueError(
+                    f"'{other}' and '{column}' have the same label; give each its own, so that a "
+                    "reader can tell them apart"
+                )
+        return labels
 
     def _refuse(self, *keys: str) -> None:
         for key in keys:

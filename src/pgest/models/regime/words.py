@@ -85,6 +85,9 @@ def wording(spec: RegimeSpec, fit: FitRecord) -> Wording:
     if value := fit.document.get("value"):
         models.append(f"The regime's value was cross-fitted over {spec.folds} folds of subjects")
         findings += _gain(spec, value)
+    qualifier = f"That is at {fit.stages[0].name}, if the later stages follow their rules."
+    if spec.outcome_at == "sum":
+        qualifier += " The outcome is the total over the stages."
     return Wording(
         f"We estimated a treatment regime of {len(stages)} stage{'s' * (len(stages) > 1)} by "
         "backward, doubly robust G-estimation",
@@ -92,8 +95,7 @@ def wording(spec: RegimeSpec, fit: FitRecord) -> Wording:
         cause=f"one unit more of {spec.treatment.column}" if fit.data.treatment.dose else "",
         selection=selection,
         findings=findings,
-        qualifier=f"That is at {fit.stages[0].name}, if the later stages follow their rules."
-        * (len(stages) > 1),
+        qualifier=qualifier * (len(stages) > 1),
         stage_models=models,
     )
 

@@ -89,7 +89,7 @@ def rows_axis(axes: Any, labels: Sequence[str]) -> None:
     """One labelled row for each, from the top, on alternating bands."""
     axes.set_yticks(range(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="y", length=0, pad=6)
     axes.tick_params(axis="x", labeltop=len(labels) > 25)
     axes.spines["left"].set_visible(False)
     for row in range(0, len(labels), 2):

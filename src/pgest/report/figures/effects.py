@@ -29,13 +29,26 @@ def effect_axis(fit: FitRecord) -> str:
     return f"Effect on {names.measured_outcome}"
 
 
+def _column_of(fit: FitRecord, target: Target) -> int:
+    """Its place in the modifiers' design."""
+    columns = fit.data.designs["modifiers"]["columns"]
+    named = [j for j, name in enumerate(columns) if target.name.endswith(f":{name}")]
+    return max(named, key=lambda j: len(columns[j]), default=0)
+
+
 def step_of(fit: FitRecord, target: Target) -> float:
     """The change in a modifier that a figure shows: one standard deviation, or 0 to 1."""
-    design = fit.data.designs["modifiers"]
-    named = [j for j, name in enumerate(design["columns"]) if target.name.endswith(f":{name}")]
-    column = max(named, key=lambda j: len(design["columns"][j]), default=0)
+    design, column = fit.data.designs["modifiers"], _column_of(fit, target)
     center, scale = design["center"][column], design["scale"][column]
     return 1.0 if math.isclose(scale**2, center * (1 - center), rel_tol=1e-6) else float(scale)
+
+
+def _row_name(fit: FitRecord, names: Names, target: Target, step: float) -> str:
+    name = names.modifier(marked(target.name, target.selected))
+    if step == 1:
+        return name
+    column = fit.data.designs["modifiers"]["columns"][_column_of(fit, target)]
+    return f"{name} (per {names.amount(number(step, 3), column)})"
 
 
 def forest(results: Results) -> Iterator[Picture]:
@@ -54,14 +67,7 @@ def forest(results: Results) -> Iterator[Picture]:
         return
     steps = [1.0] * len(effects) + [step_of(fit, t) for t in modifiers]
     names = names_of(results)
-    labels = [
-        label(
-            names.term(marked(t.name, t.selected)) + f" (per {number(step, 3)})" * (step != 1),
-            34,
-            3,
-        )
-        for t, step in zip(shown, steps, strict=True)
-    ]
+    labels = [label(_row_name(fit, names, *row), 34, 3) for row in zip(shown, steps, strict=True)]
     lines = 1 + max(text.count("\n") for text in labels)
     figure = canvas(1.2 + len(shown) * max(0.08 + 0.15 * lines, 0.1 + 0.085 * len(series)))
     axes = figure.subplots()
