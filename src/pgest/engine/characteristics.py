@@ -187,7 +187,7 @@ def _tally(x: Floats, weights: Floats, subject: Floats) -> Tally:
         subjects=len(firsts),
         rows=len(subject),
         weight=weights.sum(),
-        squared_weight=weights @ weights,
+        squared_weight=float(weights @ weights),
         mean=mean,
         squares=(x - mean[:, None]) ** 2 @ weights,
         total=x.sum(axis=1),
@@ -212,7 +212,7 @@ def _joined(tallies: list[Tally]) -> Arm:
         mean,
         np.sqrt(squares / (divisor if divisor > 0 else np.inf)),
         totals.sum(axis=0),
-        is_binary.all(axis=0),
+        np.asarray(is_binary.all(axis=0)),
         away.min(axis=0),
     )
 

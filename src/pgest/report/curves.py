@@ -118,7 +118,7 @@ def curves(fit: FitRecord, typical: bool = False) -> Iterator[Curve]:
                 values[variable] = np.asarray(moved.values(parse(variable)))
         with np.errstate(invalid="ignore"):
             rows = design.encode(values, len(x))
-        whole = np.isfinite(rows).all(axis=1)
+        whole = np.asarray(np.isfinite(rows).all(axis=1))
         held = [_held_at(names, factor, at) for factor, at in switches.items()]
         title = f"where {' and '.join(held)}" if held else ""
         name, labels = names.variable(axis, with_unit=True), list(compress(labels, whole))

@@ -17,15 +17,23 @@ from pgest.terms.design import CodedFactor, CodedTerm, Design
 from pgest.terms.syntax import COMPARISONS, parse
 
 
-def directions(fit: FitRecord, region: Region | None, model: str = "the fitted model") -> list[str]:
+def directions(
+    fit: FitRecord,
+    region: Region | None,
+    clear: set[str] | None = None,
+    model: str = "the fitted model",
+) -> list[str]:
     """A sentence for each stage and arm, of the selected model.
 
-    The tables show the centre of the `region`, so it is said where that points the other way.
+    The tables show the centre of the `region`, so it is said where that points the other way. A
+    modifier may be `clear` for one stage or arm alone, so it is said where it is not.
     """
     design, every = Design.from_json(fit.data.designs["modifiers"]), list(curves(fit))
     effects, places, names = effects_of(fit), dict[str, list[str]](), Names(fit)
     for effect in effects:
-        reader = _Reader(fit, names, design, effect.comparison, region)
+        reader = _Reader(
+            fit, names, design, effect.comparison, region, clear if effects[1:] else None
+        )
         if clauses := list(reader.clauses(every)):
             joint = "; " if any("," in clause for clause in clauses) else ", "
             said = joint.join([*clauses[:-1], "and " * (len(clauses) > 1) + clauses[-1]])
@@ -43,6 +51,7 @@ class _Reader:
     design: Design
     comparison: Comparison
     region: Region | None
+    clear: set[str] | None
 
     def clauses(self, every: Sequence[Curve]) -> Iterator[str]:
         slopes = self._effect(np.eye(len(self.design.columns)))
@@ -59,12 +68,13 @@ class _Reader:
                 in_product = any({curve.variable} < others for others in axes.values())
                 said = self._along(curve, own)
                 held = curve.title or "at typical values of the others"
-                yield f"{said}, {held}" if in_product else said
+                yield (f"{said}, {held}" if in_product else said) + self._weakness(own)
         for term in (term for term in used if len(axes[term]) > 1):
             is_alone = not any(axes[term] & axes[other] for other in used if other is not term)
             curve = next(one for one in every if one.variable in axes[term])
             said = self._of_term(term, curve)
-            yield said if is_alone else f"{said}, beyond what the other terms give"
+            said += ", beyond what the other terms give" * (not is_alone)
+            yield said + self._weakness([term])
 
     def _along(self, curve: Curve, terms: list[CodedTerm]) -> str:
         first, *others = (factor for term in terms for factor in term.factors)
@@ -148,6 +158,14 @@ class _Reader:
         if is_difference and (effect <= 0).all():
             return "less negative" if rises else "more negative"
         return "higher" if rises else "lower"
+
+    def _weakness(self, terms: list[CodedTerm]) -> str:
+        if self.clear is None:
+            return ""
+        unit, names = np.eye(len(self.design.columns)), {term.name for term in terms}
+        is_own = self.comparison.weights(unit, len(self.fit.effects)).any(axis=0)
+        own = {t.name for t in self.fit.targets if t.modifier in names and t.weights[is_own].any()}
+        return "" if own & self.clear else " (on weak evidence)"
 
     def _doubt(self, changes: Floats) -> str:
         if self.region is None:

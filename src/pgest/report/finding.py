@@ -19,6 +19,7 @@ from pgest.results.contents import Results
 from pgest.terms.syntax import parse
 
 TERMS_SAID = 5
+NO_PROOF = "which does not show that the effect is the same for all"
 
 
 def finding(results: Results) -> list[str]:
@@ -53,7 +54,11 @@ def finding(results: Results) -> list[str]:
         sentences.append(ranking_sentence(results.calibration))
     if results.sensitivity:
         sentences.append(sensitivity_sentence(results.sensitivity))
-    return [*sentences, *Names(fit).wording.findings, intervals_sentence(results)]
+    return [
+        *sentences,
+        *Names(fit).wording.findings,
+        intervals_sentence(results, bool(fit.population)),
+    ]
 
 
 def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | None) -> str:
@@ -98,9 +103,8 @@ def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
     what = f"log {fit.spec.ratio}s" if fit.spec.ratio else "effects"
     sentences = [f"The average {what} are {some(said, 8)}."]
     own = {target.name: target.weights @ fit.effects for target in fit.targets}
-    opposed = [
-        s.name for s in fit.stages if own[s.averages[0]] * rows[s.averages[0]]["estimate"] < 0
-    ]
+    averages = {stage.name: stage.averages[0] for stage in fit.stages}
+    opposed = [stage for stage, name in averages.items() if own[name] * rows[name]["estimate"] < 0]
     if opposed and fit.spec.needs.in_stages:
         sentences.append(
             f"The selected model, which gives the rules, has the other sign at {listed(opposed)}."
@@ -160,9 +164,7 @@ def _modification(results: Results) -> list[str]:
     if not slopes:
         return []
     if not fit.selected:
-        return [
-            "No modifier was selected, which does not show that the effect is the same for all."
-        ]
+        return [f"No modifier was selected, {NO_PROOF}."]
     every = _all(results, fit.selected)
     if fit.wording.selects_predictors and fit.lambda_:
         sentences = [f"The outcome under some arm, and perhaps the effect, differs with {every}."]
@@ -171,7 +173,7 @@ def _modification(results: Results) -> list[str]:
     else:
         sentences = _selected(results, slopes)
     region = region_of(results, results.leading_method)
-    return [*sentences, *directions(fit, region), *_at_the_ends(results)]
+    return [*sentences, *directions(fit, region, _confirmed(results)), *_at_the_ends(results)]
 
 
 def _at_the_ends(results: Results) -> list[str]:
@@ -188,8 +190,8 @@ def _at_the_ends(results: Results) -> list[str]:
         return []
     said = []
     for j in (0, -1):
-        value, *limits = values[:, j]
-        ends = interval(*limits, digits=3)
+        value, lower, upper = values[:, j]
+        ends = interval(lower, upper, digits=3)
         at = names.amount(f"{curve.x[j]:,.10g}", parse(curve.variable).text)
         which = "it" if j else names.variable(curve.variable)
         said.append(f"{number(value, 3)}{f' ({ends})' * bool(ends)} where {which} is {at}")
@@ -205,29 +207,35 @@ def _by_split(results: Results, inference: Json) -> list[str]:
     every = _all(results, whole.selected) or "no modifier"
     sentences = [f"The model of all the subjects has {every}.", *directions(whole, None)]
     if not own.selected:
-        said = "A part of the subjects chose none, which does not show that the effect is the same for all."
+        said = f"A part of the subjects chose none, {NO_PROOF}."
         return [*sentences, said]
     is_same = set(own.selected) == set(whole.selected)
     chosen = "the same terms" if is_same else _all(results, own.selected)
     borne = "all of that" if found == own.selected else _all(results, found) or "none of that"
     sentences.append(f"A part of the subjects chose {chosen}, and the others bear out {borne}.")
     if directions(own, None) != directions(whole, None):
-        sentences += directions(own, None, "their model")
+        sentences += directions(own, None, clear, "their model")
     return sentences
+
+
+def _confirmed(results: Results) -> set[str] | None:
+    """The terms that are clear by a method that allows for any selection, if one has been run."""
+    valid = [
+        one
+        for name, one in results.inference.items()
+        if not (name in IGNORE_SELECTION and results.was_selected)
+        and one.get("covers_search") is not False
+    ]
+    clear = {row["term"] for one in valid for row in one["terms"] if _is_clear(row, one["level"])}
+    return clear if valid else None
 
 
 def _selected(results: Results, slopes: list[Target]) -> list[str]:
     """A modifier is said to be found only if a method that allows for selection bears it out."""
     fit = results.fit
-    valid = [
-        one
-        for name, one in results.inference.items()
-        if name not in IGNORE_SELECTION and one.get("covers_search") is not False
-    ]
-    if not valid:
+    if (clear := _confirmed(results)) is None:
         every = _all(results, fit.selected)
         return [f"The selected model has {every}, which no method run here can confirm."]
-    clear = {row["term"] for one in valid for row in one["terms"] if _is_clear(row, one["level"])}
     found = [
         name for name in fit.selected if any(t.name in clear for t in slopes if t.modifier == name)
     ]

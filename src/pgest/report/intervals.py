@@ -29,12 +29,17 @@ def intervals_name(inference: Json) -> str:
     return f"{percent(inference['level'])} {KINDS[inference['method']]} intervals"
 
 
-def intervals_sentence(results: Results) -> str:
-    """What the leading method's intervals do and do not allow for."""
+def intervals_sentence(results: Results, has_population: bool) -> str:
+    """What the leading method's intervals do and do not allow for.
+
+    The population average has the same interval under every method, so it may be an exception.
+    """
     method = results.leading_method
     if method is None:
         return "No intervals were computed."
-    said = f"The intervals {_SOURCES.get(method, 'hold one at a time')}"
+    is_apart = has_population and method in _SOURCES and method != "sandwich"
+    which = "Apart from the population average's, the" if is_apart else "The"
+    said = f"{which} intervals {_SOURCES.get(method, 'hold one at a time')}"
     if results.inference[method].get("covers_search") is False:
         return f"{said}, and do not allow for the search that found the modifiers' shapes."
     if method == "split" or not results.was_selected:

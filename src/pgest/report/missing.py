@@ -34,11 +34,10 @@ def missing_parts(results: Results) -> list[Part]:
         if row["selected"] and row["term"] in theirs
     ]
     header = ["term", "pooled", "lower", "upper", "complete rows", "lower", "upper"]
+    title = f"Pooled and complete-case estimates, with {intervals_name(found)}"
     return [
         *parts,
-        TextTable(
-            f"Pooled and complete-case estimates, with {intervals_name(found)}", header, rows
-        ),
+        TextTable(title, header, rows),
         f"The complete-case fit has the same terms, and {counted(about['complete_rows'], 'row')} "
         f"of {counted(about['complete_subjects'], 'subject')}. It is biased if the outcome bears "
         "on which values are missing.",

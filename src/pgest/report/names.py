@@ -50,9 +50,10 @@ class Names:
         return _with_unit(self.column(column), self._units.get(column))
 
     def amount(self, value: str, column: str) -> str:
-        """As "3.4 kg", or "3.4 ($1000s)" where the unit would run into the number."""
+        """As "3.4 kg", or "3.4 ($1000s)" and "1 (years)" where the unit cannot simply follow."""
         unit = self._units.get(column, "")
-        return f"{value} {unit}" if unit[:1].isalpha() else _with_unit(value, unit)
+        follows = unit[:1].isalpha() and not (value == "1" and unit.endswith("s"))
+        return f"{value} {unit}" if follows else _with_unit(value, unit)
 
     @property
     def treatment_column(self) -> str:
@@ -161,7 +162,7 @@ class Names:
         """For the sentences that were stored with the fit, which keep the columns' own names."""
         data = self._fit.data
         pairs = {self.treatment: data.treatment.column, self.outcome: data.outcome}
-        said = [f"{label} is {own}" for label, own in pairs.items() if label != own]
+        said = [f"{label} is '{own}'" for label, own in pairs.items() if label != own]
         return f"In the data, {listed(said)}." if said else ""
 
     @property

@@ -135,7 +135,7 @@ def _files(
     blocks: Sequence[Block],
     record: Json,
 ) -> dict[str, bytes]:
-    files, drawings = {}, {}
+    files, drawings = dict[str, bytes](), dict[str, bytes]()
     for picture in (block for block in blocks if isinstance(block, Picture)):
         svg, png = picture.files()
         files |= {f"figure-{picture.name}.svg": svg, f"figure-{picture.name}.png": png}

@@ -146,8 +146,8 @@ def reading_notes(fit: FitRecord, shown: Callable[[str], str] = str) -> list[str
     if not fit.selected or fit.average_effect is None or fit.wording.after:
         return []
     return [
-        f"The row '{shown(fit.targets[0].name)}' is the effect at zero on every modifier, which may "
-        "describe nobody."
+        f"The row '{shown(fit.targets[0].name)}' is the effect at zero on every modifier, which "
+        "may describe nobody."
     ]
 
 

@@ -6,7 +6,7 @@ from itertools import chain
 from matplotlib.figure import Figure
 
 from pgest.errors import InputError, suggest
-from pgest.report.figures import effects, learned, path, risks, sensitivity, stages, weights
+from pgest.report.figures import effects, forest, learned, path, risks, sensitivity, stages, weights
 from pgest.report.figures.canvas import Picture, styled
 from pgest.results.contents import Results
 
@@ -17,7 +17,7 @@ def of_effects(results: Results) -> Iterator[Picture]:
     yield from stages.by_stage(results)
     yield from stages.dose_response(results)
     yield from learned.shapes(results.fit)
-    yield from effects.forest(results)
+    yield from forest.forest(results)
 
 
 def of_checks(results: Results) -> Iterator[Picture]:

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from pgest.report.figures.canvas import COLOURS, GREY, Picture, canvas, colour, label, log_x
-from pgest.report.figures.effects import step_of
+from pgest.report.figures.forest import step_of
 from pgest.report.names import Names
 from pgest.results.contents import Results
 

@@ -23,7 +23,7 @@ def risk_curves(results: Results) -> Iterator[Picture]:
     axes = figure.subplots()
     for j, (strategy, risks) in enumerate(curves.risks.items()):
         line = LINES[j % len(LINES)]
-        axes.plot(curves.times, risks, line, color=colour(j), label=label(strategy, 36))
+        axes.plot(curves.times, risks, line, color=colour(j), label=label(strategy, 72))
         if rows:
             targets = curves.targets[strategy]
             bounds = [[rows[name][key] for name in targets.values()] for key in ("lower", "upper")]
@@ -35,7 +35,7 @@ def risk_curves(results: Results) -> Iterator[Picture]:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(label(curves.axis, 70, 1))
     axes.set_ylabel(label(f"Risk of {names.outcome}", 36))
-    figure.legend(loc="outside upper center", ncols=2)
+    figure.legend(loc="outside upper center", ncols=1 if max(map(len, curves.risks)) > 36 else 2)
     caption = curves.caption
     if method:
         caption += (

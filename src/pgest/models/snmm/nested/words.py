@@ -88,6 +88,8 @@ def wording(spec: SnmmSpec, fit: FitRecord) -> Wording:
         qualifier = "That is at the same visit."
     elif spec.by_time:
         qualifier = f"That is for {fit.stages[0].name} alone."
+    if spec.is_dose and spec.degree == 2:
+        qualifier += " The effect is curved, and that is its mean slope at the doses given."
     return Wording(
         method,
         SOURCE,
@@ -96,5 +98,5 @@ def wording(spec: SnmmSpec, fit: FitRecord) -> Wording:
         selection=[
             "The penalty acted on the unpenalized estimates, and the chosen terms were refitted"
         ],
-        qualifier=qualifier,
+        qualifier=qualifier.strip(),
     )
