@@ -56,7 +56,7 @@ def finding(results: Results) -> list[str]:
         sentences.append(sensitivity_sentence(results.sensitivity))
     return [
         *sentences,
-        *Names(fit).wording.findings,
+        *_own_findings(fit, rows),
         intervals_sentence(results, bool(fit.population)),
     ]
 
@@ -101,15 +101,27 @@ def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
         return []
     said = [f"{number(rows[s.averages[0]]['estimate'], 3)} at {s.name}" for s in fit.stages]
     what = f"log {fit.spec.ratio}s" if fit.spec.ratio else "effects"
-    sentences = [f"The average {what} are {some(said, 8)}."]
-    own = {target.name: target.weights @ fit.effects for target in fit.targets}
-    averages = {stage.name: stage.averages[0] for stage in fit.stages}
-    opposed = [stage for stage, name in averages.items() if own[name] * rows[name]["estimate"] < 0]
-    if opposed and fit.spec.needs.in_stages:
-        sentences.append(
-            f"The selected model, which gives the rules, has the other sign at {listed(opposed)}."
+    return [f"The average {what} are {some(said, 8)}."]
+
+
+def _own_findings(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
+    """A rule comes from the selected model, which need not agree with the leading method."""
+    if not (said := list(Names(fit).wording.findings)):
+        return []
+    own = {t.name: t.weights @ fit.effects for t in fit.targets}
+    averages = {name: stage.name for stage in fit.stages for name in stage.averages}
+    opposed = [
+        stage
+        for name, stage in (averages or {AVERAGE_EFFECT: ""}).items()
+        if name in own and own[name] * rows[name]["estimate"] < 0
+    ]
+    if opposed:
+        where = f" at {listed(list(dict.fromkeys(opposed)))}" if averages else ""
+        said.append(
+            f"This comes from the selected model, whose average effect{where} points the other way "
+            "from the leading table's."
         )
-    return sentences
+    return said
 
 
 def _given(fit: FitRecord) -> str:

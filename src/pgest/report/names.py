@@ -88,7 +88,12 @@ class Names:
         def labelled(node: Node) -> Node:
             if node.kind == "column":  # a number's text is shown as it is
                 return Node("number", self.column(spelled.get(folded(node.text), node.text)))
-            return node._replace(parts=tuple(map(labelled, node.parts)))
+            parts = tuple(map(labelled, node.parts))
+            if node.operators == ("**",) and show(parts[1]) == "2":
+                base = show(parts[0])
+                has_words = " " in base and parts[0].kind == "number"
+                return Node("number", f"({base})²" if has_words else f"{base}²")
+            return node._replace(parts=parts)
 
         if self._labels or self._units:
             with suppress(InputError):  # a column's own name need not be a formula
@@ -136,7 +141,9 @@ class Names:
 
     def modifier(self, name: str) -> str:
         """As `term`, without the treatment's label where every modifier's row would repeat it."""
-        return self.term(name).removeprefix(self.treatment + TIMES)
+        pattern = rf"{re.escape(self.treatment)}(?P<which> \[.*?\])?{TIMES}(?P<rest>.+)"
+        match = re.fullmatch(pattern, said := self.term(name))
+        return match["rest"] + (match["which"] or "") if match else said
 
     def terms(self, names: Iterable[str]) -> list[str]:
         return [self.term(name) for name in names]

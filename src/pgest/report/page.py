@@ -107,7 +107,7 @@ def _estimates(results: Results, names: Names) -> list[Block]:
     others += filter(None, [summary.variance_table(results)])
     blocks: list[Block] = [Heading("Estimates")]
     blocks += filter(None, [summary.selection_line(fit, names.terms(fit.selected))])
-    blocks += [*_labelled([leading], names), *summary.reading_notes(fit, names.term)]
+    blocks += [*_labelled([leading], names), *summary.reading_notes(results, names.term)]
     if others:
         blocks.append(Folded("The estimates by other methods", _labelled(others, names)))
     own = [columns_table(title, columns) for title, columns in fit.tables.items()]

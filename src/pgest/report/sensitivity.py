@@ -50,7 +50,7 @@ def sensitivity_sentence(found: Json) -> str:
 
 def sensitivity_parts(found: Json) -> list[Part]:
     parts = _bounds(found) if found["analysis"] == "bounds" else _e_values(found)
-    notes = [f"The estimates go with {intervals_name(found)}."]
+    notes = [f"The analysis starts from the estimates with {intervals_name(found)}."]
     if not all(row["selected"] for row in found["rows"]):
         notes.append("† Not selected.")
     parts.append(" ".join(notes))

@@ -40,7 +40,7 @@ def fit_parts(results: Results) -> list[Part]:
     parts += filter(None, [variance_table(results)])
     parts += [columns_table(title, columns) for title, columns in fit.tables.items()]
     parts += [*missing_parts(results), *learner_parts(fit)]
-    if notes := [*reading_notes(fit), *fit.notes]:
+    if notes := [*reading_notes(results), *fit.notes]:
         parts.append("\n".join(notes))
     return parts
 
@@ -142,8 +142,11 @@ def selection_line(fit: FitRecord, selected: Sequence[str]) -> str:
     return f"Selected {len(fit.selected)} of {among}, {where}: {names}.{found}"
 
 
-def reading_notes(fit: FitRecord, shown: Callable[[str], str] = str) -> list[str]:
-    if not fit.selected or fit.average_effect is None or fit.wording.after:
+def reading_notes(results: Results, shown: Callable[[str], str] = str) -> list[str]:
+    """A one-step table has every candidate, whatever was selected."""
+    fit = results.fit
+    has_all = any(not row["selected"] for one in results.inference.values() for row in one["terms"])
+    if not (fit.selected or has_all) or fit.average_effect is None or fit.wording.after:
         return []
     return [
         f"The row '{shown(fit.targets[0].name)}' is the effect at zero on every modifier, which "

@@ -53,7 +53,9 @@ def typical_table(results: Results) -> TextTable | None:
     rows = []
     for effect, curve, values in found:
         among = ", ".join(filter(None, [effect.name, curve.name, curve.title]))
-        for j, (label, (value, lower, upper)) in enumerate(zip(curve.labels, values.T, strict=True)):
+        for j, (label, (value, lower, upper)) in enumerate(
+            zip(curve.labels, values.T, strict=True)
+        ):
             rows.append(["" if j else among, label, number(value, 3), interval(lower, upper, 3)])
     what = "effect" if fit.weighted_contrast else fit.spec.ratio or "effect"
     title = "The effect for typical subjects"

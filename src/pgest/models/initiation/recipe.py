@@ -260,7 +260,8 @@ def _estimand(problem: Problem[InitiationSpec], duration: float) -> str:
 
 def _notes(problem: Problem[InitiationSpec], starters: int) -> list[str]:
     said = [
-        f"{starters:,} subjects start treatment. A row's outcome is taken to precede its treatment."
+        f"{starters:,} subjects start treatment before their last visit. A row's outcome is taken "
+        "to precede its treatment."
     ]
     is_irregular = (problem.summary.time or {})["unit"] in ("visit", "label")
     if is_irregular and _time_unit(problem) != "visits":

@@ -13,7 +13,7 @@ from pgest.inference.sandwich import VARIANCES
 from pgest.report.figures.canvas import GREY, MARKERS, Picture, canvas, colour, label, rows_axis
 from pgest.report.figures.effects import effect_axis
 from pgest.report.intervals import KINDS
-from pgest.report.layout import marked, number, percent
+from pgest.report.layout import number, percent
 from pgest.report.names import Names, names_of
 from pgest.results.contents import Results
 
@@ -44,12 +44,20 @@ def step_of(fit: FitRecord, target: Target) -> float:
 
 
 def _row_name(fit: FitRecord, names: Names, target: Target, step: float) -> str:
-    name = names.modifier(marked(target.name, target.selected))
+    name = names.modifier(target.name) + f"{NO_BREAK}†" * (not target.selected)
     if step == 1:
         return name
     column = fit.data.designs["modifiers"]["columns"][_column_of(fit, target)]
     per = f"(per {names.amount(number(step, 3), column)})"
     return f"{name} {per.replace(' ', NO_BREAK)}"
+
+
+def _change_axis(fit: FitRecord) -> str:
+    if len(fit.comparisons[0].blocks) > 1:  # a row may be one arm's own
+        return "Change, on the same scale"
+    axis = effect_axis(fit)
+    per_time = ", for each unit of time" if fit.wording.after else ""
+    return f"Change in the {axis[0].lower()}{axis[1:]}{per_time}"
 
 
 def _draw_rows(axes: Any, group: _Group, series: dict[str, dict[str, Json]]) -> None:
@@ -69,10 +77,6 @@ def _draw_rows(axes: Any, group: _Group, series: dict[str, dict[str, Json]]) -> 
     axes.set_xlabel(label(group.axis, 52))
 
 
-def _lower(axis: str) -> str:
-    return axis[:1].lower() + axis[1:]
-
-
 def forest(results: Results) -> Iterator[Picture]:
     fit, series = results.fit, _series(results)
     targets = [t for t in fit.targets if any(t.name in rows for rows in series.values())]
@@ -87,10 +91,10 @@ def forest(results: Results) -> Iterator[Picture]:
         effects = [target for target in effects if target.kind == "summary"]
     if not (shown := effects + modifiers):
         return
-    names, axis = names_of(results), effect_axis(fit)
+    names = names_of(results)
     groups = [
-        _Group(effects, [1.0] * len(effects), axis),
-        _Group(modifiers, [step_of(fit, t) for t in modifiers], f"Change in the {_lower(axis)}"),
+        _Group(effects, [1.0] * len(effects), effect_axis(fit)),
+        _Group(modifiers, [step_of(fit, t) for t in modifiers], _change_axis(fit)),
     ]
     groups = [group for group in groups if group.targets]
     labels = [
