@@ -82,7 +82,7 @@ def infer(
         tables = [part for inference in shown for part in inference_parts(inference)]
         if {"sandwich", "bootstrap"} & set(found):
             tables += filter(None, [variance_table(results)])
-        notes = [*estimand_lines(results.fit), *reading_notes(results.fit)]
+        notes = [*estimand_lines(results.fit), *reading_notes(results)]
         return [*tables, *notes, f"Results are in {folder}"]
 
     output.show({"output": folder, "inference": found}, parts)

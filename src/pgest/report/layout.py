@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from pgest.arrays import Columns
 
 GAP = 2  # between the columns on a terminal
+NO_BREAK = "\u00a0"  # a space at which no line ends
 FOLDED = 18  # the narrowest that a column of words is made
 
 

@@ -13,12 +13,11 @@ from pgest.inference.sandwich import VARIANCES
 from pgest.report.figures.canvas import GREY, MARKERS, Picture, canvas, colour, label, rows_axis
 from pgest.report.figures.effects import effect_axis
 from pgest.report.intervals import KINDS
-from pgest.report.layout import number, percent
+from pgest.report.layout import NO_BREAK, number, percent
 from pgest.report.names import Names, names_of
 from pgest.results.contents import Results
 
 MOST_ROWS = 30  # beyond this, it leaves out what was not selected
-NO_BREAK = "\u00a0"
 
 
 class _Group(NamedTuple):
