@@ -104,7 +104,7 @@ class Fit:
         >>> fit = pgest.fit("examples/lalonde.yaml")
         >>> table = fit.infer("sandwich", level=0.9).set_index("term")
         >>> table.loc["treat", ["estimate", "lower", "upper"]].astype(float).round(-1).tolist()
-        ?
+        [1640.0, 540.0, 2750.0]
         """
         usual = "split" if self._analysis.spec.discovers else "sandwich"
         (name,) = self._analysis.infer([usual if method is None else method], options, data)
@@ -162,7 +162,7 @@ class Fit:
         >>> fit = pgest.fit(spec | {"modifiers": []}, "examples/lalonde.csv")
         >>> table = fit.sensitivity().set_index("term")
         >>> print(f"{table.robustness_value['Average effect']:.0%}")
-        ?
+        12%
         """
         settings = {
             "outcome_share": outcome_share,
@@ -188,7 +188,7 @@ class Fit:
         >>> spec = {"treatment": "treat", "outcome": "re78", "covariates": ["educ"]}
         >>> fit = pgest.fit(spec | {"penalty": "none"}, "examples/lalonde.csv")
         >>> fit.predict(pd.DataFrame({"educ": [9, 12]})).effect.round(-1).tolist()
-        ?
+        [1010.0, 2700.0]
         """
         import pandas as pd
 
@@ -291,7 +291,7 @@ def fit(
     >>> import pgest
     >>> fit = pgest.fit("examples/lalonde.yaml")
     >>> round(fit.summary["average_effect"], -1)
-    ?
+    1640.0
     """
     loaded, estimators = with_learners(load_spec(spec), learners)
     resources = Resources(jobs, scheduler, memory_limit, scratch)

@@ -32,7 +32,7 @@ class InputError(PgestError, ValueError):
     ...     pgest.fit(spec, "examples/lalonde.csv")
     ... except pgest.InputError as error:
     ...     print(error.cause)
-    ?
+    lalonde.csv has no column 'edu', which covariates names. Did you mean 'educ'?
     """
 
     exit_status = 2

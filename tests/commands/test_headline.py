@@ -73,9 +73,9 @@ def test_marginal_and_conditional_rate_ratios_are_the_same_way_up(frame, tmp_pat
 @pytest.mark.parametrize(
     ("method", "sentence"),
     [
-        ("sandwich", "The selected model has x1, x2, x4, which no method run here can confirm."),
-        ("upos", "The effect was found to differ with x1, x2. The model also has x4, for which"),
-        ("onestep-full", "The effect was found to differ with x1, x2. The model also has x4, for"),
+        ("sandwich", "The selected model has x1, x2 and x4, which no method run here can confirm."),
+        ("upos", "The effect was found to differ with x1 and x2. The model also has x4, for"),
+        ("onestep-full", "The effect was found to differ with x1 and x2. The model also has x4,"),
     ],
 )
 def test_a_modifier_that_is_only_kept_is_not_said_to_be_found(tmp_path, capfd, method, sentence):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pgest.arrays import Bools, Floats, Json
+from pgest.arrays import Bools, Floats, Ints, Json
 from pgest.data import Block, Problem
 from pgest.data.ids import FEWEST_SUBJECTS
 from pgest.imputation.completed import Completed
@@ -16,6 +16,7 @@ from pgest.terms.factors import columns_of
 from pgest.terms.syntax import parse
 
 DOSE = ""  # in place of a variable's name, which is never empty
+GLANCE = 100  # subjects
 DIGITS = 6  # of a standard deviation. Its mean has as many decimals.
 
 
@@ -37,10 +38,10 @@ class Tally(NamedTuple):
     squared_weight: float
     mean: Floats
     squares: Floats  # weighted, about the mean
-    total: Floats
+    ones: Floats
     is_binary: Bools
     least: Floats  # (2, c): of x, and of −x
-    others: Floats  # (2, c): the subjects who have a greater value than that
+    others: Floats  # (2, c): the subjects who have a greater value than that, up to five
 
 
 class Arm(NamedTuple):
@@ -50,7 +51,7 @@ class Arm(NamedTuple):
     rows: int
     mean: Floats
     sd: Floats
-    total: Floats
+    ones: Floats
     is_binary: Bools
     holders: Floats
 
@@ -166,39 +167,53 @@ def _tallies(
         x = block.panel.variables[one.variable] if one.variable else block.panel.roles["dose"]
         columns.append(np.array(one.codes)[:, None] == x if one.levels else x[None])
     values, subject = np.concatenate(columns), to_rows(np.arange(len(block.sizes)), starts)
-    found, uncounted = {}, {}
-    for unit, counted in zip(units, (is_first, used), strict=False):
-        uncounted[unit] = count_subjects(~counted, starts)
+    changes = int((used & (block.treatment != first_arm)).sum())
+    by_unit = dict(zip(units, (is_first, used), strict=False))
+    if changes:  # then no other unit is used
+        by_unit = {units[-1]: by_unit[units[-1]]}
+    found = {}
+    for unit, counted in by_unit.items():
         for arm in np.unique(block.treatment[counted]).astype(int).tolist():
-            rows = counted & (block.treatment == arm)
-            own = values.compress(rows, axis=1)
+            rows = np.flatnonzero(counted & (block.treatment == arm))
+            own = values.take(rows, axis=1, mode="clip")
             found[unit, arm] = [_tally(own, block.weights[rows], subject[rows])]
-    return found, uncounted, int((used & (block.treatment != first_arm)).sum())
+    return found, {unit: count_subjects(~rows, starts) for unit, rows in by_unit.items()}, changes
 
 
 def _tally(x: Floats, weights: Floats, subject: Floats) -> Tally:
-    """For x (c, N), and each row's weight and subject (N,)."""
+    """For x (c, N), which it overwrites, and each row's weight and subject (N,)."""
     firsts = np.flatnonzero(np.diff(subject, prepend=-1))
     mean, low, high = x @ weights / weights.sum(), x.min(axis=1), x.max(axis=1)
-    away = [x > low[:, None], x < high[:, None]]
-    if len(firsts) < len(subject):
-        away = [np.logical_or.reduceat(side, firsts, axis=1) for side in away]
+    others = [_subjects_with(away, firsts) for away in (x > low[:, None], x < high[:, None])]
+    is_binary, ones = (low >= 0) & (high <= 1), np.zeros(len(x))
+    ones[is_binary] = (x[is_binary] == 1).sum(axis=1)
+    is_binary[is_binary] = ones[is_binary] + (x[is_binary] == 0).sum(axis=1) == len(subject)
+    x -= mean[:, None]
     return Tally(
         subjects=len(firsts),
         rows=len(subject),
         weight=weights.sum(),
         squared_weight=float(weights @ weights),
         mean=mean,
-        squares=(x - mean[:, None]) ** 2 @ weights,
-        total=x.sum(axis=1),
-        is_binary=np.asarray(((x == 0) | (x == 1)).all(axis=1)),
+        squares=np.square(x, out=x) @ weights,
+        ones=ones,
+        is_binary=is_binary,
         least=np.array([low, -high]),
-        others=np.array([np.count_nonzero(side, axis=1) for side in away]),
+        others=np.array(others),
     )
 
 
+def _subjects_with(marked: Bools, firsts: Ints) -> Ints:
+    """(c,), for marked rows (c, N). It stops at `FEWEST_SUBJECTS`, which the first few often give."""
+    few = firsts[:GLANCE]
+    counts = np.logical_or.reduceat(marked[:, : few[-1] + 1], few, axis=1).sum(axis=1)
+    is_open = counts < FEWEST_SUBJECTS
+    counts[is_open] = np.logical_or.reduceat(marked[is_open], firsts, axis=1).sum(axis=1)
+    return counts.clip(max=FEWEST_SUBJECTS)
+
+
 def _joined(tallies: list[Tally]) -> Arm:
-    subjects, rows, weights, squared, means, squares, totals, is_binary, least, others = map(
+    subjects, rows, weights, squared, means, squares, ones, is_binary, least, others = map(
         np.array, zip(*tallies, strict=True)
     )
     mean = weights @ means / weights.sum()
@@ -211,7 +226,7 @@ def _joined(tallies: list[Tally]) -> Arm:
         int(rows.sum()),
         mean,
         np.sqrt(squares / (divisor if divisor > 0 else np.inf)),
-        totals.sum(axis=0),
+        ones.sum(axis=0),
         np.asarray(is_binary.all(axis=0)),
         away.min(axis=0),
     )
@@ -220,7 +235,8 @@ def _joined(tallies: list[Tally]) -> Arm:
 def _rows(covariate: Covariate, at: range, arms: list[Arm]) -> list[Json]:
     """`at` are its columns. A row that is withheld has no `cells`."""
     is_count = all(arm.is_binary[at].all() for arm in arms)
-    withheld = _withheld(np.array([arm.holders[at] for arm in arms]))
+    fewest = np.min([arm.holders[at] for arm in arms], axis=0)
+    withheld = _withheld(fewest, np.sum([arm.ones[at] for arm in arms], axis=0))
     levels = covariate.levels or (None,)
     return [
         {
@@ -235,22 +251,21 @@ def _rows(covariate: Covariate, at: range, arms: list[Arm]) -> list[Json]:
     ]
 
 
-def _withheld(holders: Floats) -> Bools:
-    """(l,), for the holders (H, l) of a covariate's columns.
+def _withheld(fewest: Floats, counts: Floats) -> Bools:
+    """(l,), for the `fewest` holders in any arm of a covariate's columns, and their `counts`.
 
     A small count would follow from the other arms' and the stored mean, so all the arms' go. It
     would follow from the other levels' too, so the rarest level that is left goes with it.
     """
-    fewest = holders.min(axis=0)
     withheld: Bools = fewest < FEWEST_SUBJECTS
     if withheld.any() and not withheld.all():
-        withheld[np.where(withheld, np.inf, fewest).argmin()] = True
+        withheld[np.where(withheld, np.inf, counts).argmin()] = True
     return withheld
 
 
 def _cell(arm: Arm, j: int, is_count: bool) -> Json:
     mean, sd = float(arm.mean[j]), float(arm.sd[j])
     if is_count:
-        return {"count": round(arm.total[j]), "share": round(mean, DIGITS)}
+        return {"count": round(arm.ones[j]), "share": round(mean, DIGITS)}
     decimals = DIGITS - 1 - math.floor(math.log10(sd or 1))
     return {"mean": round(mean, decimals) + 0.0, "sd": round(sd, decimals)}
