@@ -238,6 +238,14 @@ class Fit:
         """Write the results folder, with every inference that has been run.
 
         It replaces whatever pgest wrote there before, and no other file. `pgest.load` opens it.
+
+        >>> import os, tempfile
+        >>> import pgest
+        >>> spec = {"treatment": "treat", "outcome": "re78", "covariates": ["age", "educ"]}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pgest.fit(spec, "examples/lalonde.csv").save(folder)
+        ...     "coefficients.csv" in os.listdir(folder)
+        True
         """
         self._results.save(folder)
 

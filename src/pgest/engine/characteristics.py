@@ -89,7 +89,8 @@ def _describe(problem: Problem, step: int | None, unit: str | None = None) -> Js
     units = ("subject", "row") if problem.summary.is_panel and step is None else ("subject",)
     tally = partial(_tallies, covariates, units, step, needs.first_treatment_only)
     tallies, uncounted, changes = problem.sample.total(tally)
-    unit = unit or (units[-1] if changes else "subject")
+    if unit is None or unit not in uncounted:
+        unit = units[-1] if changes else "subject"
     every = {arm: _joined(own) for (of, arm), own in sorted(tallies.items()) if of == unit}
     arms = {arm: one for arm, one in every.items() if one.subjects >= FEWEST_SUBJECTS}
     rows, first = [], 0
@@ -204,7 +205,7 @@ def _tally(x: Floats, weights: Floats, subject: Floats) -> Tally:
 
 
 def _subjects_with(marked: Bools, firsts: Ints) -> Ints:
-    """(c,), for marked rows (c, N). It stops at `FEWEST_SUBJECTS`, which the first few often give."""
+    """(c,), for marked rows (c, N). It stops at five, which the first few subjects often give."""
     few = firsts[:GLANCE]
     counts = np.logical_or.reduceat(marked[:, : few[-1] + 1], few, axis=1).sum(axis=1)
     is_open = counts < FEWEST_SUBJECTS

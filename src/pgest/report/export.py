@@ -75,7 +75,7 @@ def _longtable(table: TextTable) -> list[str]:
 def _widths(table: TextTable) -> list[int]:
     """In characters. The columns of words share what the numbers leave, the narrowest first."""
     columns = zip(table.header, *table.rows, strict=True)
-    widths = [max(len(line) for cell in own for line in cell.split("\n")) for own in columns]
+    widths = [max(_size(line) for cell in own for line in cell.split("\n")) for own in columns]
     room = LINE - sum(GAP + width * (j not in table.left) for j, width in enumerate(widths))
     for done, j in enumerate(sorted(table.left, key=widths.__getitem__)):
         widths[j] = min(widths[j], max(room // (len(table.left) - done), NARROWEST))
@@ -83,10 +83,15 @@ def _widths(table: TextTable) -> list[int]:
     return widths
 
 
+def _size(text: str) -> int:
+    """In digits' widths. Capitals are wider, and so is the code that stands for a character."""
+    return len(text) + sum(map(str.isupper, text)) // 2 + 9 * latex_text(text).count("pgestchar")
+
+
 def _cell(text: str, side: str, width: int) -> str:
     if side == "r":
         return _stacked(re.sub(r"(?<!\w)-(?=\d)", "−", text), side, "t")
-    if len(text) <= width:
+    if _size(text) <= width:
         return latex_text(text)
     words = (textwrap.wrap(word, width, break_on_hyphens=False) for word in text.split())
     said = " ".join(r"\allowbreak{}".join(map(latex_text, word)) for word in words)
