@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pgest
-from kit import EXAMPLES, fit
+from kit import EXAMPLES, fit, part
 from pgest.report.finding import finding
 from pgest.report.typical import typical_table
 
@@ -60,6 +60,13 @@ def said(fitted):
 def test_a_direction_is_the_true_one(terms, effect, direction):
     fitted = fit(SPEC | WORDS, trial(effect), modifiers=terms, penalty="none")
     assert re.search(rf"In the fitted model, the effect {direction}\.", said(fitted))
+
+
+def test_a_condition_in_a_product_is_read_at_a_typical_age_and_not_at_0():
+    frame = trial(lambda f: 5 + (f.sex > 0) * (f.age / 10 - 2))
+    fitted = fit(SPEC, frame, modifiers=["I(sex > 0)", "I(sex > 0):age"], penalty="none")
+    assert part(fitted)["a:I(sex > 0)"] < 0
+    assert re.search(r"the effect is larger [^;]*sex[^;]*, at typical values", said(fitted))
 
 
 def test_a_modifier_of_one_arm_is_weak_for_the_other():

@@ -66,7 +66,7 @@ class _Reader:
         for curve in every:
             if own := [term for term in used if axes[term] == {curve.variable}]:
                 in_product = any({curve.variable} < others for others in axes.values())
-                said = self._along(curve, own)
+                said = self._along(curve, own, in_product)
                 held = curve.title or "at typical values of the others"
                 yield (f"{said}, {held}" if in_product else said) + self._weakness(own)
         for term in (term for term in used if len(axes[term]) > 1):
@@ -76,9 +76,10 @@ class _Reader:
             said += ", beyond what the other terms give" * (not is_alone)
             yield said + self._weakness([term])
 
-    def _along(self, curve: Curve, terms: list[CodedTerm]) -> str:
+    def _along(self, curve: Curve, terms: list[CodedTerm], in_product: bool) -> str:
+        """In a product, its own coefficient has the sign at 0 of the others, and is no guide."""
         first, *others = (factor for term in terms for factor in term.factors)
-        if not others and (_is_condition(first) or isinstance(first.basis, Hinge)):
+        if not (others or in_product) and (_is_condition(first) or isinstance(first.basis, Hinge)):
             return self._of_term(terms[0], curve)
         effect = self._effect(curve.rows)
         if not len(effect) or np.ptp(effect) <= FLAT * np.abs(effect).max():
@@ -189,4 +190,4 @@ def _is_condition(factor: CodedFactor) -> bool:
         return True
     node = parse(factor.variable)
     inner = node.parts[0] if (node.kind, node.text) == ("call", "I") else node
-    return factor.basis == Linear() and bool(set(inner.operators) & set(COMPARISONS))
+    return factor.basis == Linear() and bool(set(inner.operators) & {*COMPARISONS, "&", "|"})
