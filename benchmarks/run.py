@@ -14,6 +14,7 @@ from batch import signals, simultaneous_writers
 from cliffs import cliffs, memory, sweep
 from confounding import sensitivity
 from forests import forest_accuracy, forest_speed
+from imputing import imputation
 from measuring import CACHE, ROOT, Rows, measure, measure_first_release, wall
 from panels import as_csv, panel
 from pgest.simulation.export import write_simulated
@@ -89,6 +90,13 @@ def lags() -> Rows:
         plain, lagged = measure("fit", spec), measure("fit", spec | {"lags": 3})
         about = f"{lagged.seconds / plain.seconds:.2g}× the {plain.seconds:.3g} s with none"
         yield [f"a million rows, K = {width}, 3 lags", str(lagged), about]
+
+
+def regimes() -> Rows:
+    yield ["case", "time, memory", "CPU time"]
+    cost = measure("fit", simulated("stages", n=1000, J=3, candidates=20))
+    case = "n = 1,000, 20 candidates at each of 3 stages, with the value and intervals"
+    yield [case, str(cost), f"{cost.cpu_seconds:.3g} s"]
 
 
 def survival() -> Rows:
@@ -188,7 +196,9 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
         small,
         large,
         lags,
+        regimes,
         survival,
+        imputation,
         paths,
         cliffs,
         memory,
