@@ -33,8 +33,9 @@ def coverage(design: Stages, rng: np.random.Generator) -> Measures:
     found = {name: rows.lower[name] <= truth[name] <= rows.upper[name] for name in FIRST}
     own = regime.BEST_VALUE - _regret(design.parameters, fit, int(rng.integers(2**62)))
     first = rows.loc[FIRST[0]]
+    is_given = value["lower"][0] is not None  # one that is withheld counts as a miss
     return found | {
-        "value": value["lower"][0] <= own <= value["upper"][0],
+        "value": is_given and value["lower"][0] <= own <= value["upper"][0],
         "error of the main effect": first.estimate - truth[FIRST[0]],
         "width": (first.upper - first.lower) / 2,
         "Wald width": 1.96 * first.std_error,

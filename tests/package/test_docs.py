@@ -1,63 +1,37 @@
-"""The manual's commands run, its links lead somewhere, and it names every key and flag.
+"""The manual names every key and flag, and its builder notices a false page.
 
-A block marked `sh` or `python` is run. One marked `bash` needs a cluster, or is `make`.
+`make docs` runs the manual's own commands, and checks its links.
 """
 
 import re
-import runpy
-import shlex
-import shutil
 
 import pytest
 import typer
 import yaml
+from tools.docs.__main__ import broken_links
+from tools.docs.pages import PAGES
+from tools.docs.run import PageError, Runner
 
-from kit import ROOT, command
+from kit import ROOT
 from pgest.cli.main import app
 from pgest.simulation.study_file import load_study
 from pgest.spec.load import json_schema, load_spec
 
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
-MANUAL = "".join(page.read_text("utf-8") for page in PAGES)
+MANUAL = "".join((ROOT / page).read_text("utf-8") for page in PAGES)
 
 
-def blocks(page, *kinds):
-    return re.findall(rf"(?ms)^```({'|'.join(kinds)})\n(.*?)^```", page.read_text("utf-8"))
+def unnamed_yaml(page):
+    return re.findall(r"(?ms)^```yaml\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.stem
-)
-def test_the_commands_run(page, tmp_path, monkeypatch, capfd):
-    for folder in ("examples", "configs"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    monkeypatch.chdir(tmp_path)
-    for kind, text in blocks(page, "sh", "python"):
-        if kind == "python":
-            exec(text, {})
-            assert "estimate" in capfd.readouterr().out
-            continue
-        for program, *words in map(shlex.split, text.splitlines()):
-            if program == "python":
-                runpy.run_path(words[0], run_name="__main__")
-                assert capfd.readouterr().out
-            else:
-                assert (program, command(capfd, *words).status) == ("pgest", 0), words
+def test_every_page_is_in_the_site():
+    assert {path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md")} <= set(PAGES)
 
 
-def test_the_readme_shows_real_output(tmp_path, capfd):
-    ((_, shown),) = blocks(PAGES[0], "text")
-    printed = command(capfd, "fit", ROOT / "examples/wagepan.yaml", "--out", tmp_path).out
-    printed += command(capfd, "infer", tmp_path, "--method", "upos").out
-    assert [line for line in shown.splitlines() if line not in printed] == []
-
-
-def test_the_yaml_is_valid(tmp_path):
-    ((_, spec),), ((_, study),) = (
-        blocks(ROOT / f"docs/{p}.md", "yaml") for p in ("spec", "commands")
-    )
-    assert load_spec(yaml.safe_load(spec)).outcome == "lwage"
-    (tmp_path / "study.yaml").write_text(study)
+def test_the_yaml_that_is_not_run_is_valid(tmp_path):
+    for page, model in (("spec.md", "snmm"), ("regime.md", "regime")):
+        assert load_spec(yaml.safe_load(unnamed_yaml(page)[0])).model == model
+    (tmp_path / "study.yaml").write_text(unnamed_yaml("commands.md")[0])
     assert len(load_study(tmp_path / "study.yaml").variants) == 4
 
 
@@ -69,12 +43,29 @@ def test_every_key_and_flag_is_named():
     assert [flag for flag in flags if f"`{flag}" not in MANUAL] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_the_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        text = (page.parent / path if path else page).read_bytes().decode(errors="replace")
-        headings = re.findall(r"(?m)^#+ (.*)", text)
-        assert anchor in (
-            "",
-            *(re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings),
-        )
+def test_every_figure_has_its_copy_for_readers_of_the_markdown():
+    shown = set(re.findall(r"figures/([a-z-]+\.png)", MANUAL))
+    assert shown == {path.name for path in ROOT.glob("docs/figures/*")}
+
+
+@pytest.mark.parametrize(
+    ("info", "text"),
+    [
+        ("text output", "a:x  0.60  0.1"),
+        ("text output", "a:z  0.50  0.1"),
+        ("sh", "pgest fit nothing.yaml"),
+        ("sh", "rm results"),
+    ],
+)
+def test_a_false_block_stops_the_build(info, text):
+    runner = Runner()
+    runner.run("python", "print('a:x   0.501   0.1  0.03')")
+    runner.run("text output", "a:x  0.50  0.1")
+    with pytest.raises(PageError):
+        runner.run(info, text)
+
+
+def test_a_broken_link_stops_the_build(tmp_path):
+    links = ["a.html#here", "a.html#there", "b.html"]
+    (tmp_path / "a.html").write_text('<h1 id="here">' + "".join(f'<a href="{x}">' for x in links))
+    assert [fault.split("'")[1] for fault in broken_links(tmp_path)] == links[1:]

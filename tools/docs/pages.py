@@ -23,7 +23,7 @@ MENU = {
     ),
     "Evidence": [
         *_in("docs", "methods validation"),
-        *_in("docs/validation", "robustness learning selection rule weighting sparse-ipw"),
+        *_in("docs/validation", "robustness selection learning rule strategies weighting sparse-ipw referees"),
         *_in("docs", "performance sources"),
         "examples/README.md",
     ],
