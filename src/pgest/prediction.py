@@ -66,8 +66,11 @@ def _by_own_stage(
     steps = stages_of_rows(fit.spec, fit.data, source)
     table: dict[str, Any] = {key: np.full(len(steps), np.nan) for key in BOUNDS}
     table |= {key: np.full(len(steps), None) for key in ("recommended", "method", "stage")}
-    is_open = _is_available(fit, source) if fit.spec.availability else True
+    available = _column_or(fit.data.columns.get("availability"), source, 1) != 0
     for stage in fit.stages:
+        shared = fit.data.columns.get("propensity.column")
+        known = fit.data.columns.get(f"propensity.column at {stage.name}", shared)
+        is_open = available & ~np.isin(_column_or(known, source, 0.5), (0, 1))
         if not (wanted := (steps == stage.step) & is_open).any():
             continue
         data = replace(fit.data, treatment=replace(fit.data.treatment, dose=stage.dose))
@@ -86,12 +89,11 @@ def _by_own_stage(
     return {name: x.tolist() if x.dtype == object else x for name, x in table.items()}
 
 
-def _is_available(fit: FitRecord, source: Source) -> Bools | bool:
-    """Without the column, every row is taken to have the choice."""
-    name = fit.data.columns["availability"]
-    if folded(name) not in map(folded, source.columns):
-        return True
-    return np.asarray(next(read_columns(source, [source.resolve(name, "the fit")])).numbers() != 0)
+def _column_or(name: str | None, source: Source, otherwise: float) -> Floats:
+    """(N,), or (1,) if the new rows lack the column."""
+    if name is None or folded(name) not in map(folded, source.columns):
+        return np.array([otherwise])
+    return next(read_columns(source, [source.resolve(name, "the fit")])).numbers()
 
 
 def _effects(

@@ -34,7 +34,7 @@ def test_rows_with_a_start_and_a_stop(long, tmp_path):
     frame, spec, expected = long
     spans = as_spans(frame)
     assert len(spans) < 0.8 * len(frame)
-    spans["stop"] -= 0.37 * (spans.y != 0)  # an event or a dropout comes within its interval
+    spans["stop"] -= 0.37 * (spans.y == 1)  # an event comes within its interval
     spans.sample(frac=1, random_state=0).to_csv(tmp_path / "spans.csv", index=False)
     fitted = fit(spec, tmp_path / "spans.csv", time=SPANS)
     assert_same(fitted, expected)
@@ -93,7 +93,6 @@ def test_a_skipped_interval_and_a_third_code_are_errors(long):
     ("column", "change", "message"),
     [
         ("start", 0.5, r"'start' \(time.start\) is not on the grid"),
-        ("stop", -0.5, r"'stop' \(time.stop\) is not on the grid"),
         ("stop", -9, "is not after the start"),
         ("start", np.nan, "is missing in row"),
         ("start", -1, "is repeated"),

@@ -61,7 +61,50 @@ def test_for_a_dose_the_bound_is_the_regressions_omitted_variable_bias():
 
     gains = fit(dose, frame, covariates=[*given, "x4"]).sensitivity(benchmark="x4", multiple=0.5)
     for key, r2 in shares.items():
-        assert gains[key][0] == pytest.approx(0.5 * r2 / (1 - r2))
+        assert gains.attrs["benchmark"]["gains"][0][key] == pytest.approx(r2 / (1 - r2))
+
+
+def test_a_hidden_twin_of_the_benchmark_has_the_strength_of_one_multiple():
+    x, hidden, noise, error = np.random.default_rng(1).standard_normal((4, 40_000))
+    frame = pd.DataFrame({"x": x, "hidden": hidden, "a": 0.7 * (x + hidden) + noise})
+    frame["y"] = 0.5 * (x + hidden) + error
+    dose = {"treatment": {"column": "a", "type": "dose"}, "outcome": "y", "modifiers": []}
+    found = rows(fit(dose, frame, covariates=["x"]), benchmark="x")
+    own = partial_r2(frame, "y", ["hidden"], ["a", "x"])
+    assert found.outcome_share[AVERAGE] == pytest.approx(own, rel=0.1)
+    assert found.benchmark_multiple[AVERAGE] == pytest.approx(1, abs=0.06)
+    assert found.attrs["benchmark"]["gains"][0]["outcome_multiple"] == pytest.approx(1)
+
+
+def test_each_arm_has_its_own_benchmark_and_its_control_is_judged():
+    rng = np.random.default_rng(1)
+    x, hidden, error = rng.standard_normal((3, 1500))
+    is_last = x + hidden + rng.standard_normal(1500) > 0.7
+    arm = np.where(is_last, "surgery", rng.choice(["usual", "drug"], 1500))
+    frame = pd.DataFrame({"x": x, "a": arm, "y": 0.3 * x + error, "control": hidden})
+    frame.loc[::20, "control"] = np.nan
+    spec = {"treatment": {"column": "a", "reference": "usual"}, "outcome": "y", "modifiers": []}
+    found = rows(fit(spec, frame, covariates=["x"]), benchmark="x", negative_control="control")
+    shares = found.treatment_share
+    assert shares["a[surgery]"] == shares[f"{AVERAGE} [surgery]"] != shares["a[drug]"]
+    assert found.attrs["negative_control"]["lead"]["term"] == f"{AVERAGE} [surgery]"
+    assert "control-moved" in found.attrs["warning_codes"]
+
+
+def test_a_control_from_before_the_study_and_a_benchmark_as_the_spec_spells_it():
+    frame = panel(80).assign(before=lambda f: np.sin(f.id))
+    fitted = fit(FIXED, frame, covariates=["x1", "x2", "lag(a,fill=0)"])
+    found = rows(fitted, negative_control="before", benchmark="lag(a,fill=0)")
+    assert found.attrs["negative_control"]["n_rows"] == len(frame)
+
+
+def test_a_profile_has_an_e_value_and_a_common_event_is_not_rare():
+    frame = panel(400, 1).assign(y=lambda f: 1 * (f.y > f.y.median()))
+    keys = {"model": "rule", "family": "binomial", "inference": {"profiles": {"high": {"x1": 1}}}}
+    fitted = fit(FIXED | keys, frame)
+    found, ratio = rows(fitted, rare_outcome=True), np.exp(table(fitted).estimate["high"])
+    assert found.e_value["high (odds ratio)"] == pytest.approx(ratio + np.sqrt(ratio**2 - ratio))
+    assert "outcome-not-rare" in found.attrs["warning_codes"]
 
 
 def test_for_arms_with_no_covariate_the_scale_is_that_of_two_means():

@@ -23,7 +23,10 @@ MENU = {
     ),
     "Evidence": [
         *_in("docs", "methods validation"),
-        *_in("docs/validation", "robustness selection learning rule strategies weighting sparse-ipw referees"),
+        *_in(
+            "docs/validation",
+            "robustness selection learning rule strategies weighting sparse-ipw referees",
+        ),
         *_in("docs", "performance sources"),
         "examples/README.md",
     ],

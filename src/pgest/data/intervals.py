@@ -57,9 +57,10 @@ class IntervalSource(Source):
                 "Name a different column for each.",
             )
         start, stop, self._outcome = self._read_spans()
+        self._time = time
         self.step = time.step if isinstance(time.step, float) else _step(start, stop, self._outcome)
         self._origin = float(np.nanmin(start))
-        self._first, counts = self._on_grid(start, stop)
+        self._first, counts, self._last_share = self._on_grid(start, stop)
         self._starts = np.concatenate([[0], np.cumsum(counts)])
 
     def read(self, columns: Sequence[str], text: Collection[str] = ()) -> Iterator[Any]:
@@ -73,6 +74,15 @@ class IntervalSource(Source):
                 yield next(arrays).take(rows)
             else:
                 yield pa.chunked_array([rows if name == ROW else self._made(keys[name], rows)])
+
+    def own_roles(self) -> Iterator[tuple[str, Floats]]:
+        if self._time.decisions != "intervals" and self._starts[-1] > len(self._first):
+            name = "available" if self._time.decisions == "rows" else "opens"
+            yield name, 1.0 * (positions(self._starts) == 0)
+        if self._last_share is not None:
+            shares = np.ones(self._starts[-1])
+            shares[self._starts[1:] - 1] = self._last_share
+            yield "share", shares
 
     def is_typed(self, column: str) -> bool:
         return column == ROW or self._inner.is_typed(column)
@@ -123,26 +133,34 @@ class IntervalSource(Source):
         self._refuse("time.stop", too_early, "is not after the start", remedy)
         return start, stop, outcome
 
-    def _on_grid(self, start: Floats, stop: Floats) -> tuple[Floats, Ints]:
-        """Each row's first interval, from 0, and how many it has, (R,) each.
+    def _on_grid(self, start: Floats, stop: Floats) -> tuple[Floats, Ints, Floats | None]:
+        """Each row's first interval, from 0, how many it has, and its share of the last; (R,) each.
 
-        An event or a dropout counts in the interval that holds it. A row with neither must fill its
-        intervals, since a part of one says nothing of the rest.
+        An event counts in the interval that holds it. If any other row stops off the grid, the
+        stops are exact, and say how long each was at risk in its last interval.
         """
         first, last = ((values - self._origin) / self.step for values in (start, stop))
         fault = f"is not on the grid of steps of {self.step:g} from {self._origin:g}"
-        remedy = "Set time.step to the length of an interval, or move the times to the grid."
+        remedy = (
+            "Set time.step to the length of an interval. Count each subject's times from its own "
+            "entry, and round the starts to the grid."
+        )
         self._refuse("time.start", np.abs(first - np.rint(first)) > ON_GRID, fault, remedy)
-        partial = (np.abs(last - np.rint(last)) > ON_GRID) & (self._outcome == 0)
-        remedy += " If follow-up ends within an interval, leave the outcome empty, as a dropout."
-        self._refuse("time.stop", partial, fault, remedy)
+        partial = (np.abs(last - np.rint(last)) > ON_GRID) & (self._outcome != 1)
+        if self._time.step == "auto":
+            self._refuse("time.stop", partial & (self._outcome == 0), fault, remedy)
         counts = np.fmax(np.ceil(last - ON_GRID) - np.rint(first), 1)
         if counts.sum() > MOST_INTERVALS:
             raise InputError(
                 f"In steps of {self.step:g}, the rows span over {MOST_INTERVALS:,} intervals.",
                 "Set a larger time.step.",
             )
-        return np.rint(first), counts.astype(np.int64)
+        is_dropout, shares = np.isnan(self._outcome), None
+        if partial.any():
+            is_exact = partial | (is_dropout & partial[is_dropout].any())
+            at_risk = np.nan_to_num(last - np.rint(first) - counts + 1)
+            shares = np.where(is_exact, at_risk, 1.0 * ~is_dropout)
+        return np.rint(first), counts.astype(np.int64), shares
 
     def _refuse(self, key: str, rows: Bools, fault: str, remedy: str) -> None:
         if rows.any():

@@ -14,7 +14,14 @@ from pgest.data.files.source import MISSING, NEVER_WORDS
 from pgest.data.plan import Plan
 from pgest.data.read import DROP_REMEDY, Read, require_present
 from pgest.errors import InputError, some
-from pgest.subjects import count_subjects, positions, running_sums, to_rows, treated_before
+from pgest.subjects import (
+    count_subjects,
+    positions,
+    previous,
+    running_sums,
+    to_rows,
+    treated_before,
+)
 from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
 from pgest.terms.factors import Factor
 from pgest.terms.syntax import show, term_error
@@ -74,6 +81,8 @@ class Mask:
         for key in ("treatment", "outcome", *spec.number_columns()):
             if not (key == "outcome" and spec.censoring):
                 needed = available | (key in ("outcome", "weights"))
+                if key == "treatment" and spec.needs.whole_histories:
+                    needed = self.keep
                 if key == "exposure" and spec.needs.later_outcomes:
                     needed = self._measured
                 if spec.needs.outcome_first and key != "weights":
@@ -258,7 +267,10 @@ class Mask:
     def _require_untreated(self, unavailable: Bools) -> None:
         remedy = "Treatment was given there, so it was available. Check the coding of both columns."
         given, needs = self._numbers("treatment"), self._plan.spec.needs
-        if needs.dose:
+        if needs.whole_histories:
+            remedy = "With no decision, the treatment stays as it was, and is none on a first row."
+            given = np.abs(given - previous(given, self._read.order.starts))
+        elif needs.dose:
             given = np.abs(given - float(needs.reference or 0))
         self._require("availability", unavailable & (given > 0), remedy)
 

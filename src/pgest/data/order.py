@@ -7,6 +7,7 @@ import numpy as np
 
 from pgest import limits
 from pgest.arrays import Bools, Floats, Ints, Json
+from pgest.caveats import warn
 from pgest.data.column import ranks
 from pgest.data.files import Source
 from pgest.data.ids import FEWEST_SUBJECTS
@@ -14,9 +15,11 @@ from pgest.data.read_times import Times
 from pgest.data.times import Clock, by_best_clock, find_clock, to_steps
 from pgest.errors import InputError
 from pgest.spec.sections import Time
-from pgest.subjects import positions
+from pgest.subjects import positions, to_rows
 from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Labels, Values
+
+LONG_WAIT, MANY_LATE = 1.5, 0.25  # times the usual wait; a share of the subjects
 
 
 @dataclass(frozen=True)
@@ -87,10 +90,30 @@ def by_stage(order: Order, known: Floats | None = None) -> Order:
     if len(known):
         steps = np.searchsorted(known, values)
     else:
+        _doubt_skipped_stages(values, order.starts)
         said = (
             f"a subject's rows, in the order of {order.time['column']}, are stages 1, 2 and so on"
         )
     return replace(order, steps=steps, time=order.time | {"description": said})
+
+
+def _doubt_skipped_stages(times: Floats, starts: Ints) -> None:
+    """Those with fewer rows may have skipped a stage, if they wait much longer for their next."""
+    place, sizes = positions(starts), np.diff(starts)
+    waits, has_all = np.diff(times, prepend=0), to_rows(sizes == sizes.max(), starts)
+    for stage in range(1, min(sizes.max(), limits.EFFECT_TIMES)):
+        usual, others = (waits[(place == stage) & rows] for rows in (has_all, ~has_all))
+        if min(len(usual), len(others)) < FEWEST_SUBJECTS:
+            continue
+        late = [np.mean(own > LONG_WAIT * np.median(usual)) for own in (usual, others)]
+        if late[1] - late[0] > MANY_LATE:
+            warn(
+                "stage-skipped",
+                f"Subjects with fewer rows wait much longer for their row {stage + 1}. If they "
+                "skipped a stage, their later decisions are counted at the wrong ones. Give the "
+                "stage's number as time.",
+            )
+            return
 
 
 def name_steps(order: Order, own: Ints, used: Bools) -> list[Json]:

@@ -25,6 +25,8 @@ class Panel:
     dose       a treatment that is a number, whose higher values are then the treated arm
     final      0.0 or 1.0; only where the outcome counts on a subject's last row alone
     recorded   0.0 on a censored row whose treatment is not known, and is a copy of the last one
+    opens      0.0 on an interval that continues a row with a start and a stop
+    share      how much of its interval a row was at risk for; only where some end within one
     time       the time itself; only for irregular visits, where durations are needed
     earlier outcomes  only where a regime's outcome is a sum: that of the rows before
     dropout weights  only at one stage of a regime, whose dropout is modelled over all of them

@@ -74,7 +74,7 @@ def prepare(
         mask = Mask(plan, read, source, evaluator, measured)
     mask.check_roles()
     text_columns = list(read.columns.levels)
-    roles, variables = _roles(plan, read), _variables(plan, read, evaluator, mask)
+    roles, variables = _roles(plan, read, source), _variables(plan, read, evaluator, mask)
     mask.finish()
     dose = _with_dose(plan, read, roles, mask) if spec.needs.dose else None
     step_names = _with_histories(plan, read, roles, mask) if spec.needs.later_outcomes else []
@@ -205,7 +205,7 @@ def _measured_rows(plan: Plan, read: Read) -> Bools | None:
     return measured
 
 
-def _roles(plan: Plan, read: Read) -> Store:
+def _roles(plan: Plan, read: Read, source: Source) -> Store:
     spec, roles = plan.spec, Store(read.columns.scratch)
     treatment = read.columns[plan.roles["treatment"]]
     # Only a row on which treatment was not available may have none.
@@ -220,6 +220,8 @@ def _roles(plan: Plan, read: Read) -> Store:
     if spec.availability and spec.keeps_unavailable:
         roles["available"] = np.nan_to_num(read.columns.arrays[plan.roles["availability"]][:])
     order = read.order
+    for key, values in source.own_roles():
+        roles[key] = values[order.rows] * (roles.arrays[key][:] if key in roles.arrays else 1)
     if spec.needs.whole_histories and order.times and order.is_uneven and not plan.first_release:
         roles["time"] = order.times.values
     return roles

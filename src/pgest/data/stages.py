@@ -14,7 +14,7 @@ from pgest.errors import InputError, some
 from pgest.spec.base import OTHER_STAGES
 from pgest.subjects import count_subjects, positions, running_sums, subject_sums, to_rows
 from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
-from pgest.terms.factors import Factor
+from pgest.terms.factors import Factor, has_lag
 
 
 class StageMask(Mask):
@@ -60,6 +60,7 @@ class StageMask(Mask):
                 self._doubt_lacking(factor, stage, unusable)
             else:
                 needed |= rows
+                self._refuse_lag_over_skip(factor, stage, rows & is_missing(values))
         return _with_stand_ins(factor, values, unusable & ~needed, ~unusable)
 
     def finish(self) -> None:
@@ -112,6 +113,21 @@ class StageMask(Mask):
                 "carry_forward, or use lag().",
             )
 
+    def _refuse_lag_over_skip(self, factor: Factor, stage: Json, lacking: Bools) -> None:
+        """Who skips a stage follows from earlier treatment, so dropping them would be biased."""
+        if not has_lag(factor.expression):
+            return
+        is_closed = np.diff(self._steps, prepend=0) > 1
+        if self._plan.spec.availability:
+            is_closed |= np.roll(self._numbers("availability") == 0, 1)
+        if count := int((lacking & is_closed & (positions(self._starts) > 0)).sum()):
+            raise InputError(
+                f"{factor.name} has no value at stage {stage['name']} for {count:,} subjects to whom "
+                "the stage before was not open. Leaving them out would bias the earlier stages.",
+                "Fill in their row at that stage, with the treatment that they went on with and 0 "
+                "in an availability column. Or if they have no row there, give lag() a fill.",
+            )
+
     def _role(self, key: str) -> Values:
         return self.outcome if key == "outcome" else super()._role(key)
 
@@ -162,7 +178,8 @@ def _final_outcome(plan: Plan, read: Read) -> Floats:
     values = read.columns[name]
     assert isinstance(values, np.ndarray)
     if wanted == "every":
-        return np.add.reduceat(values, starts[:-1])
+        is_measured = np.isin(read.order.steps, read.order.steps[~np.isnan(values)])
+        return np.add.reduceat(np.where(is_measured | ~is_measured.any(), values, 0), starts[:-1])
     low, high = np.fmin.reduceat(values, starts[:-1]), np.fmax.reduceat(values, starts[:-1])
     if not (varying := int((low < high).sum())) and wanted == "auto":
         return low

@@ -131,6 +131,10 @@ class Recipe(Generic[S, T]):
         modifiers = own.without(set(own.columns) - set(columns))
         return problem.with_designs({"modifiers": modifiers, "keep": modifiers.subset(())})
 
+    def scaled_as(self, problem: Problem[S], other: T) -> Problem[S]:
+        """With any centres and scales that the `other` found for itself, so that θ means the same."""
+        return problem
+
     def candidate_groups(self, solution: T) -> list[str]:
         """For each of the k effects, a name that those which are selected together share, or ""."""
         return [""] * solution.system.n_effects

@@ -224,7 +224,7 @@ def require_outcome_by_visit(problem: Problem) -> None:
 
     It holds the effects of the later treatments too, which would be credited to the earlier ones.
     """
-    if not problem.is_fresh or not problem.summary.is_panel:
+    if not problem.is_fresh or not problem.summary.is_panel or problem.spec.is_control:
         return
     copies, varying, switching = problem.sample.total(_survey)
     # A rare event leaves most subjects at 0 throughout, so the commonest value tells nothing.

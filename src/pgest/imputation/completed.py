@@ -17,7 +17,7 @@ from pgest.data.read import Read
 from pgest.errors import EstimationError, PgestError, some
 from pgest.imputation.chain import imputations
 from pgest.imputation.predictors import Study
-from pgest.imputation.variables import curved_terms, find_variables
+from pgest.imputation.variables import curved_terms, find_variables, known_curves
 from pgest.runtime.progress import track
 from pgest.spec.base import Spec
 from pgest.terms.evaluate import Values
@@ -76,7 +76,7 @@ class Filler:
                 f"The imputation is linear within each arm, and does not know of {some(terms)}. "
                 "Such a term is pulled toward 0, the more so the more values are missing.",
             )
-        return imputations(study, variables, plan.spec.seed)
+        return imputations(study, variables, known_curves(plan, read, variables), plan.spec.seed)
 
 
 def complete(

@@ -13,7 +13,7 @@ from pgest.arrays import Bools, Floats, Ints
 from pgest.data.dose import higher_doses
 from pgest.data.plan import Plan
 from pgest.data.read import Read
-from pgest.subjects import positions, subject_sums, to_rows
+from pgest.subjects import positions, running_sums, subject_sums, to_rows
 from pgest.terms.evaluate import Evaluator, Labels, is_missing
 
 
@@ -23,6 +23,7 @@ class Study:
 
     `arms` (N,) number the arms, or a dose's two halves. `amounts` (N, G) are the indicators of all
     but the first arm, or the dose. `design` (N, ·) has the weights, and such numbers as exposures.
+    Only the rows of an `is_visit` (N,) are imputed, and treatment is chosen where it `is_open` (N,).
     """
 
     starts: Ints
@@ -31,6 +32,8 @@ class Study:
     arms: Floats
     amounts: Floats
     design: Floats
+    is_visit: Bools
+    is_open: Bools
     by_stage: bool
 
     @classmethod
@@ -53,18 +56,21 @@ class Study:
         if isinstance(outcome, Labels):  # which the analysis goes on to refuse
             outcome = 1.0 * outcome.codes
         outcome = np.where(np.isfinite(outcome), outcome, np.nan)
-        return cls(
-            order.starts, order.steps, outcome, arms, amounts, design, plan.spec.needs.in_stages
-        )
+        for key in (key for key in keys if key in ("exposure", "trials")):
+            design = np.hstack([design, _rates(outcome, columns.arrays[plan.roles[key]][:])])
+        is_open, by_stage = ~np.isnan(arms), plan.spec.needs.in_stages
+        is_visit = is_open | ~np.isnan(outcome)  # any other row only marks that a subject left
+        if by_stage and plan.spec.availability:
+            is_open &= columns.arrays[plan.roles["availability"]][:] == 1
+        if by_stage and not plan.spec.censoring:  # nothing after the last decision is of use
+            so_far = running_sums(1.0 * is_open, order.starts)
+            is_visit &= so_far - is_open < to_rows(so_far[order.starts[1:] - 1], order.starts)
+        starts, steps = order.starts, order.steps
+        return cls(starts, steps, outcome, arms, amounts, design, is_visit, is_open, by_stage)
 
     @property
     def is_panel(self) -> bool:
         return len(self.steps) >= len(self.starts)
-
-    @property
-    def is_visit(self) -> Bools:
-        """(N,): a row with neither a treatment nor an outcome only marks that a subject left."""
-        return ~np.isnan(self.arms) | ~np.isnan(self.outcome)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -82,6 +88,23 @@ class Study:
         first = self.starts[:-1]
         low, high = np.fmin.reduceat(self.arms, first), np.fmax.reduceat(self.arms, first)
         return np.nan_to_num(low).astype(int) * (not (low < high).any())
+
+    @cached_property
+    def sequences(self) -> Ints | None:
+        """(n,): a number for each whole sequence of treatments, where one outcome follows them all.
+
+        What that outcome says of a covariate then depends on every treatment, and on which stages
+        were open. Otherwise each visit's outcome is read beside its own treatment, and it is None.
+        """
+        first = self.starts[:-1]
+        varies = np.fmin.reduceat(self.outcome, first) < np.fmax.reduceat(self.outcome, first)
+        is_final = self.by_stage or not varies.any()
+        if not self.is_panel or not is_final or self.subject_groups.any():
+            return None
+        states = np.zeros((len(first), self.sizes.max()), dtype=np.int16)
+        subjects = to_rows(np.arange(len(first)), self.starts)
+        states[subjects, positions(self.starts)] = self.is_open * (np.nan_to_num(self.arms) + 1)
+        return np.unique(states, axis=0, return_inverse=True)[1].ravel()
 
     def neighbours(self, x: Floats) -> Floats:
         """(N, 2c): x (N, c) on the subject's row before and on that after, or 0."""
@@ -141,6 +164,13 @@ class Study:
         parts += [whole * own[:, None] for own in (*share.T, self.sizes)]
         parts += [self.amounts[at] * own for at in (first, last) for own in (1, y[last])]
         return standardized(np.hstack(parts))
+
+
+def _rates(outcome: Floats, size: Floats) -> Floats:
+    """(N, 5): a count speaks of a covariate through its rate, and the more so the larger its size."""
+    size, count = np.where(size > 0, size, np.nan), np.abs(outcome)
+    logs = np.log((count + 0.5) / size), np.log(size)
+    return np.column_stack([*logs, logs[0] * logs[1], count / size, np.sqrt(count / size)])
 
 
 def standardized(x: Floats) -> Floats:

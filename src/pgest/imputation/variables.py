@@ -6,15 +6,18 @@ from typing import Literal
 import numpy as np
 
 from pgest.arrays import Bools, Floats, Json
+from pgest.caveats import collected
 from pgest.data.plan import Plan
 from pgest.data.read import Read
 from pgest.subjects import to_rows
-from pgest.terms.evaluate import Labels, Values, is_missing
+from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
 from pgest.terms.factors import Factor, bare_column, columns_of
+from pgest.terms.learn_basis import learn_basis
 from pgest.terms.syntax import walk
 
 FEW_VALUES, HEAP = 20, 0.1  # distinct values; the share of the rows that one value has
 LOGS = ("log", "log2", "log10")
+STRAIGHT = ("", "C", "center", "scale")  # bases
 Kind = Literal["number", "log", "observed value", "category"]
 
 
@@ -132,12 +135,47 @@ def curved_terms(plan: Plan, variables: list[Variable]) -> list[str]:
     for term in (term for terms in lists for term in terms):
         for factor in term:
             own = [kinds[name] for name in columns_of(factor.expression) if name in kinds]
-            is_straight = factor.basis in ("", "C", "center", "scale") and (
+            is_straight = factor.basis in STRAIGHT and (
                 _is_bare(factor) or (_is_log(factor) and own == ["log"])
             )
             if own and (len(term) > 1 or not is_straight):
                 found[":".join(one.name for one in term)] = None
     return list(found)
+
+
+def known_curves(plan: Plan, read: Read, variables: list[Variable]) -> Floats:
+    """(N, c): the terms' curves and products that need no imputed value, with NaN where undefined.
+
+    The analysis adjusts for them, so an imputation that lacked them would bring their confounding
+    back through the outcome.
+    """
+    incomplete = {one.name for one in variables if one.gaps.any()}
+    columns = {name: read.columns[name] for name in plan.term_columns}
+    columns |= {one.name: one.completed() for one in variables}
+    evaluator = Evaluator(columns, read.order.starts, read.order.steps)
+    found = [np.zeros((len(read.order.steps), 0))]
+    for term in dict.fromkeys(term for terms in plan.lists.values() for term in terms):
+        is_line = len(term) == 1 and _is_bare(term[0]) and term[0].basis in STRAIGHT
+        if is_line or any(incomplete.intersection(columns_of(f.expression)) for f in term):
+            continue
+        product, *others = (_expanded(f, evaluator.values(f.expression)) for f in term)
+        for other in others:
+            product = (product[:, :, None] * other[:, None]).reshape(len(other), -1)
+        found.append(product)
+    return np.hstack(found)
+
+
+def _expanded(factor: Factor, values: Values) -> Floats:
+    """(N, c): the factor's columns, with a basis of their own."""
+    levels, given = (values.levels, values.codes) if isinstance(values, Labels) else (None, values)
+    known = ~is_missing(values) & np.isfinite(given)
+    if not known.any():
+        return np.zeros((len(known), 1))
+    with collected():  # the analysis gives its own warnings of the term
+        basis = learn_basis(factor, levels, lambda _: given[known], {})
+    columns = np.full((len(known), len(basis.suffixes())), np.nan)
+    columns[known] = basis.expand(given[known])
+    return columns
 
 
 def _is_bare(factor: Factor) -> bool:

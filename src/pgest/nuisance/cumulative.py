@@ -72,13 +72,17 @@ class Weighting:
     ) -> "Weighting":
         """`truncate` is the share of the weights, at each end, to draw in to the rest.
 
-        Weights that are stabilised `fully` have both numerators, given all the baseline terms.
+        Weights that are stabilised `fully` have both numerators, given all the baseline terms. A
+        treatment that is chosen only at entry has steady weights without those, which are then
+        balanced like any other confounder.
         """
         sample = problem.sample
         stops = ever_stops(sample)
         nuisance = fit_nuisance(problem, at_risk(stops), everyone=True)
         given = "modifiers" if problem.summary.is_panel else None
         fitted = cls(nuisance, stops, given="baseline" if problem.first_release or fully else given)
+        if fully and not sample.total(partial(_later_decisions, fitted)):
+            fitted = replace(fitted, given=None)
         if stabilize:
             numerator = _fit_numerator(sample, fitted.treatment_rows)
             fitted = replace(fitted, numerator=numerator, stacks_numerators=fully)
@@ -200,9 +204,9 @@ class WeightRows:
         parts = [self.nuisance.terms(x, moving, cross)]
         if not self.weighting.stacks_numerators:
             return parts[0]
-        for rows, beta in self._numerators:
+        for rows, beta, level in self._numerators:
             free, p = rows.x[:, beta != 0], expit(rows.x @ beta)
-            slopes = running_sums(free * ((rows.y - p) * (rows.weights > 0))[:, None], starts)
+            slopes = running_sums(free * ((level - p) * (rows.weights > 0))[:, None], starts)
             cross = (x.T * moving) @ slopes
             parts.append(logistic_terms(free, rows.y, rows.weights, p, starts, cross))
         joined = NuisanceTerms.join(parts, len(starts) - 1, x.shape[1])
@@ -218,17 +222,20 @@ class WeightRows:
     @cached_property
     def _untruncated(self) -> Floats:
         block, logs = self.block, -np.log(self.received)
-        for rows, beta in self._numerators:
-            logs += np.log(_chance(rows.y, expit(rows.x @ beta), rows.weights > 0))
+        for rows, beta, level in self._numerators:
+            logs += np.log(_chance(level, expit(rows.x @ beta), rows.weights > 0))
         counts = self.nuisance.censoring_weights * block.panel.roles.get("final", 1.0)
         return np.exp(running_sums(logs, block.starts)) * counts
 
     @cached_property
-    def _numerators(self) -> list[tuple[GlmRows, Floats]]:
-        """The data and the β of each that there is."""
-        own = self.weighting
-        both = ((own.treatment_rows, own.numerator), (own.staying_rows, own.staying))
-        return [(rows(self.block), beta) for rows, beta in both if beta is not None]
+    def _numerators(self) -> list[tuple[GlmRows, Floats, Floats]]:
+        """Of each that there is: the data, β, and the response (N,) whose chance it gives."""
+        own, block = self.weighting, self.block
+        both = (
+            (own.treatment_rows, own.numerator, block.treatment),
+            (own.staying_rows, own.staying, np.ones(len(block.steps))),
+        )
+        return [(rows(block), beta, level) for rows, beta, level in both if beta is not None]
 
 
 def _chance(y: Floats, probability: Floats, modelled: Bools) -> Floats:
@@ -247,6 +254,10 @@ def ever_stops(sample: Sample) -> bool:
 
 def _stops(block: Block) -> int:
     return int((previous(block.treatment, block.starts) > block.treatment).sum())
+
+
+def _later_decisions(weighting: Weighting, block: Block) -> int:
+    return int(np.delete(WeightRows(weighting, block).decided, block.starts[:-1]).sum())
 
 
 def _bounds(weights: Floats, truncate: float) -> tuple[float, float]:

@@ -161,6 +161,8 @@ def _judge_overlap(problem: Problem, nuisance: Nuisance, treated: Response, ever
     remedy = PROPENSITY_REMEDY
     if model is None and certain:
         terms, remedy = [problem.spec.propensity.column], "Or check the known probabilities."
+        if problem.spec.needs.whole_histories:
+            remedy += " In msm, mark the rows on which nothing was decided with availability."
     culprits = some([f"'{term}'" for term in terms])
     if terms and (everyone or kept < subjects / 2):
         raise EstimationError(

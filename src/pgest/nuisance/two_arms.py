@@ -148,10 +148,15 @@ class NuisanceRows:
 
     @cached_property
     def censoring_weights(self) -> Floats:
-        """(N,): 0 on a censored row, else 1/Π P(uncensored) over the subject's rows so far."""
-        seen = np.isfinite(self.block.outcome)
+        """(N,): 0 on a censored row, else 1/Π P(uncensored) over the subject's rows so far.
+
+        A dropout who is known to have been at risk for a share of its interval counts there too.
+        """
+        seen, roles = np.isfinite(self.block.outcome), self.block.panel.roles
         if not self.censoring:
             return 1.0 * seen
+        if "share" in roles:
+            seen |= (roles["share"] * roles.get("recorded", 1.0) > 0) & ~self.censoring.certain
         logs = running_sums(np.log(self.staying), self.block.starts)
         return np.where(seen, np.exp(-logs), 0)
 

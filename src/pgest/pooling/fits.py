@@ -95,18 +95,20 @@ def pass_on(by_imputation: Sequence[Sequence[Caveat]]) -> None:
 
 def _solve_alike(problems: list[Problem], warnings: list[list[Caveat]]) -> list[Solution]:
     """A modifier's column that some imputation sets aside is set aside in all of them."""
-    solutions = []
+    solutions, recipe = list[Solution](), find_recipe(problems[0].spec)
     for number, problem in enumerate(track(problems, len(problems), "Fitting the imputations"), 1):
         with collected() as own, _in_imputation(number):
-            solutions.append(_solve(problem))
+            solutions.append(
+                _solve(recipe.scaled_as(problem, solutions[0]) if solutions else problem)
+            )
         warnings.append([one for one in own if one.code not in OF_OWN_SELECTION])
     if lost := _not_in_all(solutions):
         warn(
             "modifiers-set-aside", f"Some imputations do not inform {some(lost)}, set aside in all."
         )
+        alike = [recipe.scaled_as(problem, solutions[0]) for problem in problems]
         with collected():
-            solutions = [_solve(_without_modifiers(problem, lost)) for problem in problems]
-    recipe = find_recipe(problems[0].spec)
+            solutions = [_solve(_without_modifiers(problem, lost)) for problem in alike]
     if _not_in_all(solutions) or len({tuple(recipe.candidate_groups(s)) for s in solutions}) > 1:
         raise EstimationError(
             "The imputations inform different terms, so they cannot be pooled.",

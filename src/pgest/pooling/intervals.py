@@ -192,8 +192,9 @@ def _of_complete_rows(method: str, pooled: Request, fitted: Fitted | None) -> li
 def _warn_of_few_imputations(rows: list[Json], count: int) -> None:
     worst = max((row for row in rows if row["fmi"]), key=lambda row: row["fmi"], default=None)
     if worst and worst["fmi"] > MOST_SIMULATION_ERROR * count:
+        share = max(round(worst["fmi"], 1), 0.1)  # so that every method says the same
         warn(
             "few-imputations",
-            f"{worst['fmi']:.0%} of the information on {worst['term']} is missing, so its estimate "
-            f"depends on the draws. About {100 * worst['fmi']:.0f} imputations would settle it.",
+            f"About {share:.0%} of the information on {worst['term']} is missing, so its estimate "
+            f"depends on the draws. Some {100 * share:.0f} imputations would settle it.",
         )

@@ -86,7 +86,7 @@ def _nuisance(fit: FitRecord) -> list[str]:
         said.append("The equations were weighted to the whole population")
     if spec.weights:
         said.append(f"Subjects had the sampling weights in {spec.weights}")
-    if spec.availability:
+    if spec.availability and not spec.needs.whole_histories:
         said.append("The effect is that at the times when treatment was available")
     return said
 

@@ -116,9 +116,9 @@ def _benchmark(found: Json) -> list[Part]:
     header = ["average", "outcome", "treatment", "× outcome", "× treatment", "× to reach 0"]
     return [
         TextTable(f"The strength of {names}", header, rows),
-        f"The shares are those of a confounder that explains as much again as {names}. The bounds "
-        "above are for the next two multiples of them. The last multiple would bring the estimate "
-        "to 0, and is empty if none could.",
+        f"The first two columns are what {names} adds to each model. The bounds above are for a "
+        "confounder that is stronger by the next two multiples. The last multiple would bring the "
+        "estimate to 0, and is empty if none could.",
     ]
 
 

@@ -4,8 +4,7 @@ The model is fitted with the covariates and without them. Their gains are
 
     y = σ²(without)/σ²(with) − 1   and   d = ν²(with)/ν²(without) − 1.
 
-A confounder that added as much again to the explained variance of the outcome, and of the
-treatment, would have these shares (Chernozhukov and others' gain statistics).
+These are Chernozhukov and others' gain statistics.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -20,7 +19,7 @@ from pgest.engine.recipe import fit
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import POPULATION_EFFECT, weight_matrix
 from pgest.errors import EstimationError, InputError, some, suggest
-from pgest.sensitivity.bounds import Strength
+from pgest.sensitivity.bounds import Gain
 from pgest.sensitivity.readings import Readings, term_readings
 from pgest.sensitivity.representer import model_scales, plain_population_variances
 from pgest.terms.design import Design
@@ -37,7 +36,7 @@ class Variances(NamedTuple):
 
 def benchmark_gains(
     problem: Problem, record: FitRecord, form: LinearForm, names: Sequence[str]
-) -> dict[str, Strength]:
+) -> dict[str, Gain]:
     """For each average effect, of the `names` together. Every term that reads one of them goes."""
     designs = _without_learned_terms(problem, record)
     wanted = frozenset().union(*(_find(name, designs) for name in names))
@@ -52,7 +51,7 @@ def benchmark_gains(
         cause = f"The benchmark's fits, with {some(names)} and without, failed. {error.cause}"
         raise EstimationError(cause, "Choose another benchmark, or give the two shares.") from None
     gains = {
-        name: Strength(
+        name: Gain(
             short[name].outcome / own.outcome - 1, own.representer / short[name].representer - 1
         )
         for name, own in whole.items()
@@ -84,8 +83,9 @@ def _find(name: str, designs: Mapping[str, Design]) -> Readings:
     """What a term reads, or else a column at every lag at which the terms read it."""
     coded = [term for key in ADJUSTED if key in designs for term in designs[key].coded]
     terms = {term.name: term_readings(term) for term in coded}
-    if name in terms:
-        return terms[name]
+    for term, own in terms.items():
+        if term.replace(" ", "") == name.replace(" ", ""):
+            return own
     every = frozenset().union(*terms.values())
     if found := frozenset(one for one in every if one[0] == name):
         return found

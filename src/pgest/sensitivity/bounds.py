@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+BISECTIONS = 50
+
 
 class Strength(NamedTuple):
     """The shares y and d. They may be arrays of one shape."""
@@ -26,6 +28,49 @@ class Strength(NamedTuple):
     def factor(self) -> Any:
         """k."""
         return np.sqrt(self.outcome_share * self.treatment_share / (1 - self.treatment_share))
+
+
+class Gain(NamedTuple):
+    """What a measured covariate adds, as y and d, to the fits of the outcome and the treatment."""
+
+    outcome_share: float
+    treatment_share: float
+
+    def times(self, multiple: float) -> Strength:
+        """Cinelli and Hazlett's shares for an independent confounder that is m times as strong.
+
+        They are m·d, and y·(√m + √z)²/(1 − z). Two causes of the treatment are related once it is
+        given, with the partial R² z = m·d²/(1 + d − m·d), so each hides some of the other's part in
+        the outcome. The shares are NaN for a gain of 0 or less.
+        """
+        y, d = (one if one > 0 else math.nan for one in self)
+        if multiple * d >= 1:
+            return Strength(multiple * y, multiple * d)
+        z = self._relation(multiple) if d > 0 else 0
+        return Strength(y * (multiple**0.5 + z**0.5) ** 2 / (1 - z), multiple * d)
+
+    def multiples(self, strength: Strength) -> tuple[float | None, float | None]:
+        """How many times as strong such a confounder is, for the outcome and for the treatment."""
+        y, d = self
+        of_treatment = strength.treatment_share / d if d > 0 else None
+        z = self._relation(of_treatment) if of_treatment else 0
+        if not y > 0:
+            return None, of_treatment
+        return max((strength.outcome_share * (1 - z) / y) ** 0.5 - z**0.5, 0) ** 2, of_treatment
+
+    def most(self, factor: float = math.inf) -> float:
+        """The multiple at which a share reaches 1, or k reaches `factor` if that is sooner."""
+        low, high = 0.0, 1 / max(self)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            shares = self.times(middle)
+            is_past = any(one >= 1 for one in shares) or shares.factor >= factor
+            low, high = (low, middle) if is_past else (middle, high)
+        return low
+
+    def _relation(self, multiple: float) -> float:
+        d = self.treatment_share
+        return multiple * d**2 / (1 + d - multiple * d)
 
 
 def equal_share(factor: float) -> float:
@@ -82,13 +127,9 @@ class Bounds:
         c = size**2 - half**2
         return float(c / (b + np.sqrt(b**2 - a * c)))
 
-    def multiple_to_zero(self, benchmark: Strength) -> float:
-        """The m at which m times the `benchmark`'s shares bring a bound to 0.
-
-        It solves m²·y·d = k²(1 − m·d), and is NaN if the shares would have to pass 1.
-        """
-        (y, d), k = benchmark, self.factor_to_zero
-        if not (y > 0 and d > 0):
+    def multiple_to_zero(self, benchmark: Gain) -> float:
+        """The multiple of the `benchmark` that brings a bound to 0; NaN if none can."""
+        if not min(benchmark) > 0:
             return math.nan
-        multiple = 2 * k / (k * d + math.sqrt((k * d) ** 2 + 4 * y * d))
-        return multiple if multiple * y <= 1 else math.nan
+        multiple = benchmark.most(self.factor_to_zero)
+        return multiple if multiple < benchmark.most() else math.nan

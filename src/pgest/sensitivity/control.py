@@ -1,5 +1,6 @@
 """A negative control: the same analysis of an outcome that the treatment cannot have moved."""
 
+import re
 from collections.abc import Collection, Sequence
 from functools import partial
 
@@ -111,13 +112,15 @@ def _adjusted_for(control: str, terms: Sequence[str]) -> InputError:
 def control_document(fit: FitRecord, inference: Json, rows: Sequence[Json], lead: str) -> Json:
     """From the control's own `fit` and `inference`: those of the `rows` that the real fit selected.
 
-    Only the `lead` row is judged, since of many rows some would be clear by chance.
+    Only the `lead` row is judged, since of many rows some would be clear by chance. If it is one
+    arm's or one lag's, the clearest of its kind is judged, by Bonferroni's rule.
     """
     wanted = {row["term"] for row in rows if row["selected"]}
     found = [row for row in (*inference["summaries"], *inference["terms"]) if row["term"] in wanted]
-    judged = next((row for row in found if row["term"] == lead), None)
-    judged = judged or inference["summaries"][0]
-    p_value = judged["p_value"]
+    alike = [row for row in found if _kind(row["term"]) == _kind(lead)]
+    alike = alike or inference["summaries"][:1]
+    judged = min(alike, key=lambda row: row["p_value"] if row["p_value"] is not None else 1)
+    p_value = judged["p_value"] and min(judged["p_value"] * len(alike), 1)
     is_clear = None if p_value is None else p_value < 1 - inference["level"]
     if is_clear:
         warn(
@@ -134,3 +137,8 @@ def control_document(fit: FitRecord, inference: Json, rows: Sequence[Json], lead
         "rows": [{key: row[key] for key in COLUMNS} for row in found or [judged]],
         **caveats.to_json([*fit.warnings, *caveats.from_json(inference)]),
     }
+
+
+def _kind(term: str) -> str:
+    """A row's name without its arm or its lag."""
+    return re.sub(r"\[.*\]", "[]", term)

@@ -8,21 +8,24 @@ import numpy as np
 from pgest import caveats
 from pgest.arrays import Json
 from pgest.caveats import warn
+from pgest.data import Block, Problem
 from pgest.engine.linear_form import LinearForm
 from pgest.engine.recipe import find_recipe
 from pgest.engine.record import FitRecord
-from pgest.engine.targets import POPULATION_EFFECT, weight_matrix
+from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, weight_matrix
 from pgest.errors import InputError, some
 from pgest.inference.base import Request
 from pgest.inference.contrasts import user_targets
 from pgest.inference.run import infer
 from pgest.sensitivity.benchmark import benchmark_gains
-from pgest.sensitivity.bounds import Bounds, Strength, equal_share
+from pgest.sensitivity.bounds import Bounds, Gain, Strength, equal_share
 from pgest.sensitivity.e_values import e_value_columns, kind_of, ratio_targets
 from pgest.sensitivity.representer import Scale, model_scales, population_scale
 from pgest.sensitivity.settings import USUAL_SHARE, Settings
+from pgest.subjects import count_subjects
 
 EVERY_CANDIDATE = "onestep-full"
+RARE = 0.15
 FROM_INFERENCE = ("term", "estimate", "std_error", "lower", "upper", "selected")
 COLUMNS = (
     "term",
@@ -59,7 +62,9 @@ def sensitivity(request: Request, settings: Settings) -> Json:
     if form := find_recipe(fit.spec).linear_form(fit.spec):
         found = _bounds(request, form, settings, given)
     else:
-        found = _e_values(fit, settings, given)
+        found = _e_values(fit, settings, [*given, *_profiles_as_ratios(request, given)])
+        if settings.rare_outcome:
+            _doubt_rarity(request.problem)
     rows = [dict.fromkeys(COLUMNS, math.nan) | row for row in found.pop("rows")]
     return {
         "analysis": "bounds" if form else "e-values",
@@ -107,24 +112,56 @@ def _e_values(fit: FitRecord, settings: Settings, given: Sequence[Json]) -> Json
     rows = []
     for row in given:
         name = row["term"]
-        if name in ratios or (row["scale"] == "log" and name.startswith(of_population)):
+        if (
+            name in ratios
+            or (row["scale"] == "log" and name.startswith(of_population))
+            or row.get("is_profile")
+        ):
             is_modifier = name in ratios and ratios[name].weights.tobytes() in slopes
             own = e_value_columns(row, kind_of(name, fit), settings.rare_outcome, is_modifier)
             rows.append({key: row[key] for key in FROM_INFERENCE} | own)
     return {"rows": rows}
 
 
+def _profiles_as_ratios(request: Request, given: Sequence[Json]) -> list[Json]:
+    """A profile's row is the log of a ratio of two treatments. A contrast's need not be."""
+    options = request.options.model_copy(update={"contrasts": {}})
+    names = {target.name for target in user_targets(options, request.fit)}
+    kind = request.fit.spec.ratio
+    return [
+        row
+        | {key: math.exp(row[key]) for key in ("estimate", "lower", "upper")}
+        | {"term": f"{row['term']} ({kind})", "is_profile": True}
+        for row in given
+        if kind and row["term"] in names
+    ]
+
+
+def _doubt_rarity(problem: Problem) -> None:
+    share = problem.sample.total(_subjects_with_events) / problem.sample.n_subjects
+    if share > RARE and "trials" not in problem.summary.columns and problem.spec.needs.trials == 1:
+        warn(
+            "outcome-not-rare",
+            f"{share:.0%} of the subjects have the event, so an odds or a hazard ratio is further "
+            "from 1 than the risk ratio, and its E-value is too large. Leave out rare_outcome.",
+        )
+
+
+def _subjects_with_events(block: Block) -> int:
+    return count_subjects(block.outcome > 0, block.starts)
+
+
 def _bounds(request: Request, form: LinearForm, settings: Settings, given: Sequence[Json]) -> Json:
     scales = _scales(request, form, {row["term"] for row in given})
-    gains: dict[str, Strength] = {}
+    gains: dict[str, Gain] = {}
     if settings.benchmark:
         gains = benchmark_gains(request.problem, request.fit, form, settings.benchmark)
         # A multiple that is too large is refused with one that suits every row.
-        _strength(settings, Strength(*np.max(list(gains.values()), axis=0)))
+        _strength(settings, Gain(*np.max(list(gains.values()), axis=0)))
     rows, every = [], {}
     for row in given:
         name, own = row["term"], {key: row[key] for key in FROM_INFERENCE}
-        gain = _gain_for(name, gains)
+        gain = _gain_for(name, gains, request.fit.data.treatment.column)
         if name in scales:
             every[name] = bounds = _row_bounds(row, scales[name])
             own |= _bound_columns(bounds, _strength(settings, gain), gain)
@@ -161,28 +198,28 @@ def _row_bounds(row: Json, scale: Scale) -> Bounds:
     )
 
 
-def _gain_for(name: str, gains: Mapping[str, Strength]) -> Strength | None:
-    """An average has its own. A term takes the largest of the model's averages'."""
-    if name in gains:
-        return gains[name]
+def _gain_for(name: str, gains: Mapping[str, Gain], treatment: str) -> Gain | None:
+    """An average has its own. A term takes its arm's average's, or else the largest."""
+    for average, gain in gains.items():
+        arm = average.removeprefix(f"{AVERAGE_EFFECT} ")
+        if name == average or name.startswith(treatment + arm):
+            return gain
     of_model = [gain for average, gain in gains.items() if average != POPULATION_EFFECT]
-    return Strength(*np.max(of_model, axis=0)) if of_model else None
+    return Gain(*np.max(of_model, axis=0)) if of_model else None
 
 
-def _strength(settings: Settings, gain: Strength | None) -> Strength:
+def _strength(settings: Settings, gain: Gain | None) -> Strength:
     """A share is NaN if it was to come from a benchmark that gains nothing."""
-    usual = [USUAL_SHARE] * 2
-    if gain:
-        usual = [settings.multiple * one if one > 0 else math.nan for one in gain]
+    usual = gain.times(settings.multiple) if gain else Strength(USUAL_SHARE, USUAL_SHARE)
     given = (settings.outcome_share, settings.treatment_share)
     strength = Strength(*(b if a is None else a for a, b in zip(given, usual, strict=True)))
-    if (largest := np.nan_to_num(strength).max()) >= 1:
+    if gain and (largest := np.nan_to_num(strength).max()) >= 1:
         role = "outcome" if strength.outcome_share >= 1 else "treatment"
         raise InputError(
             f"No confounder can be {settings.multiple:g} times as strong as "
             f"{some(settings.benchmark)}: it would explain {largest:.0%} of what is left of "
             f"the {role}'s variance.",
-            f"Give a multiple below {_rounded_down(settings.multiple / largest):g}.",
+            f"Give a multiple below {_rounded_down(gain.most()):g}.",
         )
     return strength
 
@@ -193,7 +230,7 @@ def _rounded_down(value: float) -> float:
     return math.floor(value / unit) * unit
 
 
-def _bound_columns(bounds: Bounds, strength: Strength, gain: Strength | None) -> Json:
+def _bound_columns(bounds: Bounds, strength: Strength, gain: Gain | None) -> Json:
     factor = strength.factor
     return strength._asdict() | {
         "robustness_value": equal_share(bounds.factor_to_zero),
@@ -207,14 +244,13 @@ def _bound_columns(bounds: Bounds, strength: Strength, gain: Strength | None) ->
     }
 
 
-def _benchmark(settings: Settings, gains: Mapping[str, Strength]) -> Json | None:
+def _benchmark(settings: Settings, gains: Mapping[str, Gain]) -> Json | None:
     """For each average, the covariates' gains, and the bounds' shares as multiples of those."""
     if not gains:
         return None
     rows = []
     for name, gain in gains.items():
-        strength = _strength(settings, gain)
-        outcome, treatment = (a / b if b > 0 else None for a, b in zip(strength, gain, strict=True))
+        outcome, treatment = gain.multiples(_strength(settings, gain))
         multiples = {"outcome_multiple": outcome, "treatment_multiple": treatment}
         rows.append({"term": name} | gain._asdict() | multiples)
     return {"covariates": settings.benchmark, "gains": rows}

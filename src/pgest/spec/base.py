@@ -114,7 +114,9 @@ class Spec(Section):
         return self._is_control
 
     def with_control(self, outcome: str) -> Self:
-        spec = self.model_copy(update={"outcome": outcome})
+        """A control often has gaps that the outcome lacks. Its own fit counts the rows that go."""
+        missing = "drop" if self.missing == "error" else self.missing
+        spec = self.model_copy(update={"outcome": outcome, "missing": missing})
         spec._is_control = True
         return spec
 
@@ -195,7 +197,7 @@ class Spec(Section):
     @property
     def keeps_unavailable(self) -> bool:
         """Whether a row on which treatment was not available is of use to others."""
-        return bool(self.censoring) or self.needs.later_outcomes
+        return bool(self.censoring) or self.needs.later_outcomes or self.needs.whole_histories
 
     @model_validator(mode="after")
     def _imputation_is_valid(self) -> Self:

@@ -60,7 +60,7 @@ class MsmSpec(Spec):
 
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:
-        self._refuse("availability", "keep")
+        self._refuse("keep")
         if self.horizon and not self.is_survival:
             raise ValueError("horizon is the time of a risk; set family: survival, or remove it")
         if self.is_survival and self.outcome_at == "last":

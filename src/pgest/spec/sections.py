@@ -61,11 +61,15 @@ class DataFile(Section):
 
 
 class Time(Section):
-    """Rows that span intervals have `stop` in place of `column`, and begin at `start`, or at 0."""
+    """Rows that span intervals have `stop` in place of `column`, and begin at `start`, or at 0.
+
+    Their treatment is decided at the start of each of their `intervals`, or only of the `rows`.
+    """
 
     column: str = ""
     start: str | None = None
     stop: str | None = None
+    decisions: Literal["auto", "rows", "intervals"] = "auto"
     step: Literal["auto", "visit", "day", "week", "month", "year"] | Positive = "auto"
     format: str | None = None
     order: Terms = ()
@@ -80,6 +84,8 @@ class Time(Section):
     def _column_or_span(self) -> Self:
         if self.start and not self.stop:
             raise ValueError("start is given without stop; give both, and no column")
+        if self.decisions != "auto" and not self.stop:
+            raise ValueError("decisions is for rows with a start and a stop; use availability")
         if not self.column:
             raise ValueError("the key 'column' is missing; name the column of times")
         if self.stop and self.column != self.stop:

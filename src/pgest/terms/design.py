@@ -136,6 +136,13 @@ class Design:
             np.append(self.constant, new.constant[1:]),
         )
 
+    def scaled_as(self, other: "Design") -> "Design":
+        """With the other's centre and scale for each column that they share."""
+        center, scale = self.center.copy(), self.scale.copy()
+        _, ours, theirs = np.intersect1d(self.columns, other.columns, return_indices=True)
+        center[ours], scale[ours] = other.center[theirs], other.scale[theirs]
+        return Design(self.coded, center, scale, self.constant)
+
     def without(self, columns: Collection[str]) -> "Design":
         """The design with these columns left out, and with no term that has lost all its own."""
         coded = []

@@ -72,6 +72,10 @@ class Source:
         """An Arrow chunked array for each column. Those in `text` keep their spelling."""
         raise NotImplementedError
 
+    def own_roles(self) -> Iterator[tuple[str, Any]]:
+        """Any of a `Panel`'s roles that the layout itself gives, with a value for each row."""
+        return iter(())
+
     def is_typed(self, column: str) -> bool:
         """Whether the file says what kind of values the column has, so that its text is text."""
         return not self.first_release

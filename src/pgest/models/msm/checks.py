@@ -23,7 +23,7 @@ from pgest.spec.msm import MsmSpec
 from pgest.terms.rounding import DOWN, UP, roughly
 
 LEAST_EFFECTIVE = 0.1  # as a share of the rows
-MISFIT, FITS = 0.01, 0.05  # p-values
+CURVED, MISFIT, FITS = 0.002, 0.01, 0.05  # p-values
 TESTED_CHUNKS = 2  # about 130,000 rows
 FORM_NAMES = {
     "cumulative": "the number of treated visits so far",
@@ -78,6 +78,35 @@ def check_form(
             f"{remedy}",
         )
     return {"form_test": p_value}
+
+
+def check_baseline_form(problem: Problem[MsmSpec], equations: MsmEquations, theta: Floats) -> None:
+    """The weights do not balance what their numerator is given, so a curve there confounds."""
+    weighting = equations.weighting
+    if weighting.numerator is None or not weighting.given:
+        return
+    design = problem.designs[weighting.given]
+    is_graded = problem.sample.total(partial(_middle_values, weighting.given)) > 0
+    columns = np.flatnonzero(is_graded).tolist()
+    squares = [partial(_square, weighting.given, j) for j in columns]
+    p_value = rivals_p_value(problem, equations, theta, squares) if squares else None
+    if p_value is not None and p_value < CURVED:
+        warn(
+            "baseline-form",
+            f"The outcome is not a straight line in {some([design.columns[j] for j in columns])} "
+            f"(p = {p_value:.2g}). The weights do not balance such a term, so the curve can bias "
+            "the effect, or pass for its modification. Add a square or a spline to baseline.",
+        )
+
+
+def _middle_values(design: str, block: Block) -> Floats:
+    """(p,): for each column, the subjects whose first value is neither its least nor its most."""
+    x = block.matrix(design)[block.starts[:-1]]
+    return np.asarray(((x > x.min(axis=0)) & (x < x.max(axis=0))).sum(axis=0))
+
+
+def _square(design: str, column: int, block: Block) -> Floats:
+    return baseline(block, design)[:, column] ** 2
 
 
 def _fits(

@@ -123,10 +123,11 @@ class Trend:
         return np.delete(columns, list(self.spare), axis=1) if self.spare else columns
 
     def counts(self, block: Block) -> Floats:
-        """(N,): the sampling weights, and 0 at the empty visits."""
+        """(N,): the sampling weights, times any share of an interval; 0 at the empty visits."""
+        weights = block.weights * block.panel.roles.get("share", 1.0)
         if not self.empty:
-            return block.weights
-        return block.weights * ~np.isin(visit_numbers(block, self.by_time), self.empty)
+            return weights
+        return weights * ~np.isin(visit_numbers(block, self.by_time), self.empty)
 
     @property
     def _period_degree(self) -> int:

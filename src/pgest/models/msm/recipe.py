@@ -129,6 +129,7 @@ class Msm(Recipe[MsmSpec, MsmSolution]):
         found = checks.diagnose(problem, equations.weighting, solution.weights)
         if problem.summary.is_panel:
             found |= checks.check_form(problem, equations, system.theta, partial(_solve, problem))
+            checks.check_baseline_form(problem, equations, system.theta)
         notes = _notes(problem, equations, found["weights"], system.most_subjects < np.inf)
         if not solution.has_means:
             return Checks(found, notes=notes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgest.arrays import Floats, Json
 from pgest.caveats import warn
-from pgest.data import Block
+from pgest.data import Block, Problem
 from pgest.engine.adapt import check_linear_terms
 from pgest.errors import EstimationError, some
 from pgest.models.regime.decisions import Decision
@@ -15,8 +15,10 @@ from pgest.models.snmm.nested.checks import diagnose
 from pgest.models.snmm.nested.select import NestedSolution
 from pgest.nuisance.fit_treatments import added_column_p_values
 from pgest.nuisance.treatments import SeveralArms, TreatmentModel
+from pgest.nuisance.two_arms import Nuisance
 
 SIZE = 0.002
+FEW_ENDINGS, FEW_STOOD_FOR = 5, 0.1  # subjects, and a share of those who leave
 IMPOSSIBLE, MANY = 0.002, 0.1  # a fitted chance, and a share of the subjects
 
 
@@ -71,3 +73,29 @@ def _with_closed_arm(model: TreatmentModel, block: Block) -> int:
     chances = model.rows(block, population=False).chances
     assert chances is not None
     return int(np.count_nonzero(chances.min(axis=1) < IMPOSSIBLE))
+
+
+def doubt_early_dropouts(problem: Problem, dropout: Nuisance) -> None:
+    """Where some finish early, a subject who ends there with no outcome may be one of them."""
+    if not dropout.censoring:
+        return
+    stages = problem.summary.step_names
+    counts = problem.sample.total(partial(_endings, dropout, stages[-1]["step"] + 1))
+    for stage in stages:
+        finish, leave, stood_for = counts[:, stage["step"]]
+        if min(finish, leave) >= FEW_ENDINGS and stood_for > FEW_STOOD_FOR * leave:
+            warn(
+                "dropout-or-finished",
+                f"At stage {stage['name']}, {finish:,.0f} subjects finish with an outcome, and "
+                f"{leave:,.0f} end with none. Those were taken to have left before it was known "
+                "who would go on. If they had finished too, the results are biased: give everyone "
+                "who finished a row at the next stage, with 0 in an availability column.",
+            )
+
+
+def _endings(dropout: Nuisance, steps: int, block: Block) -> Floats:
+    """(3, steps): those who finish, those who leave, and the leavers whom the others stand for."""
+    is_last = np.isin(np.arange(len(block.steps)), block.starts[1:] - 1)
+    seen, staying = np.isfinite(block.outcome), dropout.at(block).staying
+    odds = np.divide(1 - staying, staying, out=np.zeros(len(seen)), where=~is_last)
+    return np.array([np.bincount(block.steps, x, steps) for x in (is_last & seen, ~seen, odds)])

@@ -23,6 +23,7 @@ from pgest.terms.design import CodedFactor, CodedTerm, Design
 from pgest.terms.learn import moments
 
 CHOSEN = "chosen"  # the name of the modifiers that other subjects chose for a stage
+SCALES = "scales"  # the name of a design whose centres and scales a stage must take
 ROWS_AT_ONCE = 5_000
 NOT_OPEN = " If that stage is open to only some subjects, mark them in a column, as availability."
 OWN_OPTIONS = (
@@ -132,6 +133,8 @@ def _decision(
     bare = Decision(stage["name"], view, members, spec, summary, {}, {})
     lists = _lists(whole, stage, spec)
     problem = _with_own_terms(bare.problem(whole, {}), lists, stage["lacks"], view.history)
+    if scales := whole.as_read.get(key_at(SCALES, stage["name"])):
+        problem = problem.with_designs({k: d.scaled_as(scales) for k, d in problem.designs.items()})
     kept = {term for design in problem.designs.values() for term in design.terms}
     lost = [term for design in lists.values() for term in design.terms if term not in kept]
     own = problem.designs.get("propensity", lists["keep"]).terms

@@ -19,7 +19,7 @@ from pgest.learning.examples import Task
 from pgest.learning.tasks import dropout_tasks
 from pgest.models.regime import checks, words
 from pgest.models.regime.backward import backward, fit_dropout, joint_system
-from pgest.models.regime.decisions import CHOSEN, Decision, find_decisions
+from pgest.models.regime.decisions import CHOSEN, SCALES, Decision, find_decisions
 from pgest.models.regime.effects import StageEffects, joint_selection, with_all_modifiers
 from pgest.models.regime.equation import Dropout, RegimeEquations, StageModel
 from pgest.models.regime.options import Rule
@@ -107,6 +107,10 @@ class Regime(Recipe[RegimeSpec, RegimeSolution]):
         problem = problem.with_keys(discover=False, learners=learners)
         return replace(problem, as_read={**problem.as_read, **chosen})
 
+    def scaled_as(self, problem: Problem[RegimeSpec], other: RegimeSolution) -> Problem[RegimeSpec]:
+        scales = {key_at(SCALES, one.name): one.designs["modifiers"] for one in other.decisions}
+        return replace(problem, as_read={**problem.as_read, **scales})
+
     def candidate_groups(self, solution: RegimeSolution) -> list[str]:
         return [
             name and f"{name}, {decision.label}"
@@ -170,6 +174,7 @@ class Regime(Recipe[RegimeSpec, RegimeSolution]):
         problem, dropout = solution.problem, solution.equations.dropout.nuisance
         found = checks.diagnose_stages(solution.decisions, [_nested(one) for one in solution.fits])
         found |= check_nuisance(problem, dropout, treated=None)
+        checks.doubt_early_dropouts(problem, dropout)
         done = Checks(found, notes=schedule_notes(problem, dropout))
         try:
             value = cross_fitted_value(problem, solution.system)

@@ -12,7 +12,7 @@ from pgest.report.figures.canvas import GREY, Picture, canvas, colour, finish, l
 from pgest.report.layout import number, percent
 from pgest.report.sensitivity import lead_row
 from pgest.results.contents import Results
-from pgest.sensitivity.bounds import Bounds, Strength
+from pgest.sensitivity.bounds import Bounds, Gain, Strength
 
 POINTS, CONTOURS = 121, 8
 ROOM = 1.8  # the axes reach so many times as far as the furthest mark
@@ -42,7 +42,9 @@ def _draw_bounds(axes: Any, found: Json, row: Json) -> str:
     if benchmark := found["benchmark"]:
         gain = next(one for one in benchmark["gains"] if one["term"] == row["term"])
         name = label(f"as strong as {some(benchmark['covariates'])}", 44, 1)
-        marks[name] = Strength(gain["outcome_share"], gain["treatment_share"])
+        as_strong = Gain(gain["outcome_share"], gain["treatment_share"]).times(1)
+        if np.max(as_strong) < 1:  # which it is not if either is NaN
+            marks[name] = as_strong
     reach = min(max(ROOM * float(np.max(list(marks.values()))), 0.01), MOST_SHARE)
     grid = reach * np.linspace(0, 1, POINTS) ** 2  # the contours bend most near the axes
     factor, side = Strength(grid[:, None], grid).factor, bounds.toward_zero

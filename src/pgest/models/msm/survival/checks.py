@@ -8,8 +8,9 @@ from pgest.data import Block, Problem
 from pgest.models.msm.checks import MISFIT, rivals_p_value
 from pgest.models.msm.equation import MsmEquations, treatment_summary
 from pgest.models.msm.survival.follow_up import FollowUp, Timeline
+from pgest.nuisance.cumulative import Weighting, WeightRows
 from pgest.spec.msm import MsmSpec
-from pgest.subjects import positions
+from pgest.subjects import positions, previous
 
 COMMON = 0.1  # a hazard above which its odds are no longer near it
 FEW_FOLLOWERS = 5
@@ -52,6 +53,28 @@ def _effect_over_time(form: str, last: int, block: Block) -> Floats:
 
 def _is_first(block: Block) -> Floats:
     return 1.0 * (positions(block.starts) == 0)
+
+
+def judge_decisions(problem: Problem[MsmSpec], weighting: Weighting) -> None:
+    """Rows that span several intervals may be visits, between which nothing is decided."""
+    within, unchanged = problem.sample.total(partial(_count_decisions, weighting))
+    if within and unchanged:
+        warn(
+            "decisions-within-rows",
+            "Treatment was taken to be decided in every interval, also within a row. If each row "
+            "begins at a visit, and treatment can change only there, the weights are wrong: set "
+            "time.decisions: rows. Otherwise set time.decisions: intervals, to confirm.",
+        )
+
+
+def _count_decisions(weighting: Weighting, block: Block) -> tuple[int, int]:
+    """Of the decisions after entry: those within a row, and those that open one with no change."""
+    if "opens" not in block.panel.roles:
+        return 0, 0
+    opens = block.panel.roles["opens"] > 0
+    later = WeightRows(weighting, block).decided & (positions(block.starts) > 0)
+    unchanged = block.treatment == previous(block.treatment, block.starts)
+    return int((later & ~opens).sum()), int((later & opens & unchanged).sum())
 
 
 def judge_follow_up(problem: Problem[MsmSpec], follow_up: FollowUp, timeline: Timeline) -> None:

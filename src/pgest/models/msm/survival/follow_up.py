@@ -14,7 +14,7 @@ from pgest.subjects import positions, running_sums
 LEAST_AT_RISK = 20  # in the last interval of the default horizon
 LEAST_EVENTS = 10  # so far, for a point of a curve to have an interval
 MOST_POINTS = 24
-WHOLE = 1e-3  # of an interval
+WHOLE = 0.02  # of an interval, which allows for times that were rounded
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from pgest.engine.wording import Wording
 from pgest.errors import EstimationError, InputError
 from pgest.models.msm.recipe import Msm, MsmSolution
 from pgest.models.msm.survival import words
-from pgest.models.msm.survival.checks import check_hazards, judge_follow_up
+from pgest.models.msm.survival.checks import check_hazards, judge_decisions, judge_follow_up
 from pgest.models.msm.survival.follow_up import FollowUp, Timeline
+from pgest.models.msm.survival.leaving import judge_leaving
 from pgest.models.msm.survival.risks import find_risks
 from pgest.spec.msm import MsmSpec
 
@@ -81,6 +82,8 @@ class Survival(Msm):
         problem, equations, general = solution.problem, solution.equations, super().check(solution)
         tests = check_hazards(problem, equations, solution.system.theta)
         judge_follow_up(problem, solution.follow_up, solution.timeline)
+        judge_leaving(problem, solution.follow_up, solution.timeline)
+        judge_decisions(problem, equations.weighting)
         notes = words.notes(solution.follow_up, solution.timeline, equations.trend)
         return Checks(general.diagnostics | tests, notes=[*notes, *general.notes])
 

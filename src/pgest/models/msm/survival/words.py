@@ -61,9 +61,10 @@ def notes(follow_up: FollowUp, timeline: Timeline, trend: Trend) -> list[str]:
     if early := follow_up.unweighted[: timeline.intervals - 1].sum():
         said.append(
             f"The rows of {early:,} subjects end before the horizon with an outcome of 0. No "
-            "weight makes up for them, so their leaving must be unrelated to their prognosis, as "
-            "a study's closing date is. For any other, add a row with an empty outcome, and set "
-            "censoring."
+            "weight makes up for them, so their leaving must be unrelated to their prognosis, "
+            "given the baseline terms. For a study's closing date, put the time of entry in "
+            "baseline if prognosis has changed with it. For dropout, leave the last outcome empty, "
+            "and set censoring."
         )
     if trend.periods:
         said.append("Beyond the study's last period, the risks keep that period's level.")
