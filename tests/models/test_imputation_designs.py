@@ -57,7 +57,7 @@ def test_the_imputation_knows_the_curves_of_complete_covariates(terms):
 
 
 def test_counts_are_read_as_rates():
-    rng, n = np.random.default_rng(1), 12_000
+    rng, n = np.random.default_rng(1), 40_000
     x, years = rng.normal(size=n), rng.uniform(1, 15, n)
     a = rng.binomial(1, expit(x))
     y = rng.poisson(years * np.exp(0.6 * x - 0.3 * a))
@@ -114,7 +114,8 @@ def test_dropouts_who_may_have_finished_are_warned_of(smart):
 
 
 def test_a_known_probability_of_zero_gets_no_advice(smart):
-    frame = smart.assign(a=smart.a * smart.open, p=smart.open / 2)
+    frame = smart.assign(open=smart.open | (smart.id % 2))
+    frame = frame.assign(a=frame.a * frame.open, p=frame.open / 2)
     advice = fit(REGIME, frame, propensity={"column": "p"}).predict(frame)
     assert (advice.recommended.isna() == (frame.open == 0).to_numpy()).all()
 

@@ -122,8 +122,8 @@ class StageMask(Mask):
             is_closed |= np.roll(self._numbers("availability") == 0, 1)
         if count := int((lacking & is_closed & (positions(self._starts) > 0)).sum()):
             raise InputError(
-                f"{factor.name} has no value at stage {stage['name']} for {count:,} subjects to whom "
-                "the stage before was not open. Leaving them out would bias the earlier stages.",
+                f"{factor.name} has no value at stage {stage['name']} for {count:,} subjects to "
+                "whom the stage before was not open. Leaving them out would bias earlier stages.",
                 "Fill in their row at that stage, with the treatment that they went on with and 0 "
                 "in an availability column. Or if they have no row there, give lag() a fill.",
             )

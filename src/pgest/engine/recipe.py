@@ -132,7 +132,7 @@ class Recipe(Generic[S, T]):
         return problem.with_designs({"modifiers": modifiers, "keep": modifiers.subset(())})
 
     def scaled_as(self, problem: Problem[S], other: T) -> Problem[S]:
-        """With any centres and scales that the `other` found for itself, so that θ means the same."""
+        """With any centres and scales that the `other` found, so that θ means the same."""
         return problem
 
     def candidate_groups(self, solution: T) -> list[str]:

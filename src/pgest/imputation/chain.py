@@ -127,7 +127,7 @@ class Chain:
             width = len(x) if len(sources) >= ROWS_PER_OPTIONAL * len(x) else least
             own = self._affordable(one, x[:width], sources)
             donors, drawn = draw(
-                own.take(sources, 1).T, y[sources], own.take(wanted, 1).T, self._rng
+                own.take(sources, 1).T, y[sources], own.take(wanted, 1).T, self._rng, one.is_number
             )
             values[wanted] = one.plausible(drawn[:, 0], values[sources[donors]])
         return np.asarray(values[one.gaps[rows]])

@@ -23,7 +23,7 @@ class Study:
 
     `arms` (N,) number the arms, or a dose's two halves. `amounts` (N, G) are the indicators of all
     but the first arm, or the dose. `design` (N, ·) has the weights, and such numbers as exposures.
-    Only the rows of an `is_visit` (N,) are imputed, and treatment is chosen where it `is_open` (N,).
+    Only the rows of an `is_visit` are imputed, and treatment is chosen where it `is_open`; (N,).
     """
 
     starts: Ints
@@ -167,7 +167,7 @@ class Study:
 
 
 def _rates(outcome: Floats, size: Floats) -> Floats:
-    """(N, 5): a count speaks of a covariate through its rate, and the more so the larger its size."""
+    """(N, 5): a count speaks of a covariate through its rate, the more so the larger its size."""
     size, count = np.where(size > 0, size, np.nan), np.abs(outcome)
     logs = np.log((count + 0.5) / size), np.log(size)
     return np.column_stack([*logs, logs[0] * logs[1], count / size, np.sqrt(count / size)])

@@ -1,9 +1,10 @@
 """The columns that terms are made of: which cells are to be imputed, and as what kind of value."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pgest.arrays import Bools, Floats, Json
 from pgest.caveats import collected
@@ -44,6 +45,11 @@ class Variable:
         self._center, self._scale = known.mean(axis=0), known.std(axis=0)
         self._scale[self._scale == 0] = 1
 
+    @property
+    def is_number(self) -> bool:
+        """Whether it may take a value that no row has."""
+        return self.kind in ("number", "log")
+
     def columns(self) -> Floats:
         """(N, c): standardized, and 0 where there is no value."""
         columns = (self._raw(self.values) - self._center) / self._scale
@@ -52,7 +58,7 @@ class Variable:
 
     def plausible(self, drawn: Floats, donated: Floats) -> Floats:
         """The `drawn` values (m,), in their own units; or if need be the `donated` ones."""
-        if self.kind not in ("number", "log"):
+        if not self.is_number:
             return donated
         values = self._center + self._scale * drawn
         low, high = self.distinct[[0, -1]]
@@ -153,7 +159,7 @@ def known_curves(plan: Plan, read: Read, variables: list[Variable]) -> Floats:
     columns = {name: read.columns[name] for name in plan.term_columns}
     columns |= {one.name: one.completed() for one in variables}
     evaluator = Evaluator(columns, read.order.starts, read.order.steps)
-    found = [np.zeros((len(read.order.steps), 0))]
+    found: list[Floats] = [np.zeros((len(read.order.steps), 0))]
     for term in dict.fromkeys(term for terms in plan.lists.values() for term in terms):
         is_line = len(term) == 1 and _is_bare(term[0]) and term[0].basis in STRAIGHT
         if is_line or any(incomplete.intersection(columns_of(f.expression)) for f in term):
@@ -167,7 +173,8 @@ def known_curves(plan: Plan, read: Read, variables: list[Variable]) -> Floats:
 
 def _expanded(factor: Factor, values: Values) -> Floats:
     """(N, c): the factor's columns, with a basis of their own."""
-    levels, given = (values.levels, values.codes) if isinstance(values, Labels) else (None, values)
+    levels = values.levels if isinstance(values, Labels) else None
+    given: NDArray[Any] = values.codes if isinstance(values, Labels) else values
     known = ~is_missing(values) & np.isfinite(given)
     if not known.any():
         return np.zeros((len(known), 1))
