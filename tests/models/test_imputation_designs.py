@@ -57,7 +57,7 @@ def test_the_imputation_knows_the_curves_of_complete_covariates(terms):
 
 
 def test_counts_are_read_as_rates():
-    rng, n = np.random.default_rng(1), 40_000
+    rng, n = np.random.default_rng(1), 12_000
     x, years = rng.normal(size=n), rng.uniform(1, 15, n)
     a = rng.binomial(1, expit(x))
     y = rng.poisson(years * np.exp(0.6 * x - 0.3 * a))

@@ -22,8 +22,8 @@ def draw(x: Floats, y: Floats, new: Floats, rng: Generator, is_number: bool) -> 
 
     y (n, c) = xβ + noise with covariance Σ. Under the flat prior, Σ* = Σ̂·ν/χ²(ν), and
     β* = β̂ + (x′x)⁻¹x′E·√Σ* for standard normal E (n, c). A donor's x·β̂ is near the row's x·β*.
-    If it `is_number`, the value itself carries β*, and the donor is near x·β̂. Where predictions come
-    in clumps, that keeps the few rows at a clump's edge from giving every residual.
+    If it `is_number`, the value itself carries β*, and the donor is near x·β̂. Where predictions
+    come in clumps, that keeps the few rows at a clump's edge from giving every residual.
     """
     n, c = y.shape
     center, mean = x.mean(axis=0), y.mean(axis=0)
