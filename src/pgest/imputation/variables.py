@@ -1,20 +1,24 @@
 """The columns that terms are made of: which cells are to be imputed, and as what kind of value."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pgest.arrays import Bools, Floats, Json
+from pgest.caveats import collected
 from pgest.data.plan import Plan
 from pgest.data.read import Read
 from pgest.subjects import to_rows
-from pgest.terms.evaluate import Labels, Values, is_missing
+from pgest.terms.evaluate import Evaluator, Labels, Values, is_missing
 from pgest.terms.factors import Factor, bare_column, columns_of
+from pgest.terms.learn_basis import learn_basis
 from pgest.terms.syntax import walk
 
 FEW_VALUES, HEAP = 20, 0.1  # distinct values; the share of the rows that one value has
 LOGS = ("log", "log2", "log10")
+STRAIGHT = ("", "C", "center", "scale")  # bases
 Kind = Literal["number", "log", "observed value", "category"]
 
 
@@ -41,6 +45,11 @@ class Variable:
         self._center, self._scale = known.mean(axis=0), known.std(axis=0)
         self._scale[self._scale == 0] = 1
 
+    @property
+    def is_number(self) -> bool:
+        """Whether it may take a value that no row has."""
+        return self.kind in ("number", "log")
+
     def columns(self) -> Floats:
         """(N, c): standardized, and 0 where there is no value."""
         columns = (self._raw(self.values) - self._center) / self._scale
@@ -49,7 +58,7 @@ class Variable:
 
     def plausible(self, drawn: Floats, donated: Floats) -> Floats:
         """The `drawn` values (m,), in their own units; or if need be the `donated` ones."""
-        if self.kind not in ("number", "log"):
+        if not self.is_number:
             return donated
         values = self._center + self._scale * drawn
         low, high = self.distinct[[0, -1]]
@@ -132,12 +141,48 @@ def curved_terms(plan: Plan, variables: list[Variable]) -> list[str]:
     for term in (term for terms in lists for term in terms):
         for factor in term:
             own = [kinds[name] for name in columns_of(factor.expression) if name in kinds]
-            is_straight = factor.basis in ("", "C", "center", "scale") and (
+            is_straight = factor.basis in STRAIGHT and (
                 _is_bare(factor) or (_is_log(factor) and own == ["log"])
             )
             if own and (len(term) > 1 or not is_straight):
                 found[":".join(one.name for one in term)] = None
     return list(found)
+
+
+def known_curves(plan: Plan, read: Read, variables: list[Variable]) -> Floats:
+    """(N, c): the terms' curves and products that need no imputed value, with NaN where undefined.
+
+    The analysis adjusts for them, so an imputation that lacked them would bring their confounding
+    back through the outcome.
+    """
+    incomplete = {one.name for one in variables if one.gaps.any()}
+    columns = {name: read.columns[name] for name in plan.term_columns}
+    columns |= {one.name: one.completed() for one in variables}
+    evaluator = Evaluator(columns, read.order.starts, read.order.steps)
+    found: list[Floats] = [np.zeros((len(read.order.steps), 0))]
+    for term in dict.fromkeys(term for terms in plan.lists.values() for term in terms):
+        is_line = len(term) == 1 and _is_bare(term[0]) and term[0].basis in STRAIGHT
+        if is_line or any(incomplete.intersection(columns_of(f.expression)) for f in term):
+            continue
+        product, *others = (_expanded(f, evaluator.values(f.expression)) for f in term)
+        for other in others:
+            product = (product[:, :, None] * other[:, None]).reshape(len(other), -1)
+        found.append(product)
+    return np.hstack(found)
+
+
+def _expanded(factor: Factor, values: Values) -> Floats:
+    """(N, c): the factor's columns, with a basis of their own."""
+    levels = values.levels if isinstance(values, Labels) else None
+    given: NDArray[Any] = values.codes if isinstance(values, Labels) else values
+    known = ~is_missing(values) & np.isfinite(given)
+    if not known.any():
+        return np.zeros((len(known), 1))
+    with collected():  # the analysis gives its own warnings of the term
+        basis = learn_basis(factor, levels, lambda _: given[known], {})
+    columns = np.full((len(known), len(basis.suffixes())), np.nan)
+    columns[known] = basis.expand(given[known])
+    return columns
 
 
 def _is_bare(factor: Factor) -> bool:
