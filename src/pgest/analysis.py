@@ -288,7 +288,9 @@ def plan(spec: Spec, data: Data, resources: Resources) -> Json:
     """What `Analysis.fit` would fit, after every check that needs no estimate."""
     with use_workers(resources.jobs), caveats.collected() as warnings:
         problem = with_room(read_problem(spec, data, resources))
-    found = {"title": find_recipe(spec).title(spec), "spec": spec_with_defaults(problem.spec)}
+    found: Json = {"title": find_recipe(spec).title(spec), "spec": spec_with_defaults(problem.spec)}
+    is_default = "methods" not in spec.inference.model_fields_set
+    found["adds_method"] = is_default and (spec.penalty != "none" or spec.discovers)
     return found | {"data": problem.summary} | caveats.to_json(warnings)
 
 

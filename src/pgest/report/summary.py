@@ -58,11 +58,12 @@ def plan_parts(plan: Json) -> list[Part]:
         for name, design in designs.items()
         if design["terms"] or name != "keep"
     ]
+    added = ", and after any selection a method that allows for it" * plan["adds_method"]
     return [
         Heading(plan["title"]),
         "\n".join(data_lines(plan["data"])),
         TextTable("Terms", ["list", "columns", "terms"], rows, (0, 2)),
-        f"Inference: {', '.join(spec['inference']['methods']) or 'none'}.",
+        f"Inference: {', '.join(spec['inference']['methods']) or 'none'}{added}.",
         "The spec and the data are valid. Nothing was fitted or written.",
     ]
 
