@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import pgest
-from kit import fit, simulated, table
+from kit import command, fit, simulated, table
 
 SPANS = {"start": "start", "stop": "stop"}
 
@@ -40,6 +41,36 @@ def test_rows_with_a_start_and_a_stop(long, tmp_path):
     assert_same(fitted, expected)
     fitted.save(tmp_path / "out")
     assert_same(pgest.load(tmp_path / "out"), expected)
+
+
+def test_a_status_column_gives_the_outcome(long):
+    frame, spec, expected = long
+    spans = as_spans(frame)
+    spans["status"] = spans.pop("y").map({0: "Alive", 1: "Died"}).fillna("Lost")
+    keys = {"outcome": 'I(status == "Died")', "data": {"na_values": {"status": ["Lost"]}}}
+    assert_same(fit(spec | keys, spans, time=SPANS), expected)
+
+
+def test_exact_ends_leave_the_grid_to_the_starts(long):
+    frame, spec, _ = long
+    spans = frame.assign(start=90 * (frame.time - 1), stop=90 * frame.time - 7 * (frame.time == 5))
+    assert fit(spec, spans, time=SPANS, horizon=450).summary["n_rows"] == len(frame)
+
+
+def test_init_knows_survival_data_and_other_models_warn_of_them(long, tmp_path, capfd):
+    frame, spec, _ = long
+    spans = as_spans(frame).rename(columns={"start": "time"})
+    spans.assign(lost=1 * spans.y.isna(), y=spans.y.fillna(0)).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    assert command(capfd, "init", tmp_path / "a.csv", "--out", tmp_path / "a.yaml").status == 0
+    written = fit(yaml.safe_load((tmp_path / "a.yaml").read_text()), tmp_path / "a.csv").summary[
+        "spec"
+    ]
+    assert (written["family"], written["time"]["stop"]) == ("survival", "stop")
+    assert sorted(written["covariates"]) == ["l", "v"]
+    plain = {key: spec[key] for key in ("id", "time", "treatment", "outcome", "covariates")}
+    assert "survival-data" in fit(plain, frame, missing="drop").warning_codes
 
 
 @pytest.mark.parametrize("unit", [30, 0.1, 1 / 12])
@@ -113,7 +144,7 @@ def test_faulty_spans_are_named(long, column, change, message):
     ("keys", "message"),
     [
         ({"family": "binomial", "horizon": None}, "only for family: survival"),
-        ({"outcome": "I(y == 1)"}, "must be a column"),
+        ({"outcome": "I(lag(y))"}, "from its own row"),
         ({"time": {"start": "start"}}, "without stop"),
         ({"time": SPANS | {"step": "month"}}, "give step as a number"),
         ({"time": {"stop": "date"}}, "holds dates"),

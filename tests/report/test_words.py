@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pgest
-from kit import EXAMPLES, fit, part
+from kit import EXAMPLES, PANEL, fit, panel, part
 from pgest.report.finding import finding
 from pgest.report.typical import typical_table
 
@@ -134,3 +134,13 @@ def test_labels_change_no_number_and_may_differ_in_case():
 def test_a_bad_label_is_refused(keys, message):
     with pytest.raises(pgest.InputError, match=message):
         fit(SPEC | keys, trial(lambda f: 1))
+
+
+def test_the_lags_figure_and_finding_keep_to_averages():
+    frame = panel(300).assign(x1=lambda f: 50 + f.groupby("id").x1.transform("first"))
+    frame["y"] += frame.a * (frame.x1 - 50)
+    fitted = fit(PANEL, frame, covariates=["x1", "x2"], modifiers=["x1"], keep=["x1"], lags=1)
+    averages = [text.get_text() for text in fitted.plot("forest").axes[0].get_yticklabels()]
+    assert len(averages) == 3 and all(name.startswith("Average effect") for name in averages)
+    total = fitted.inference["sandwich"].set_index("term").estimate["Average effect [sustained]"]
+    assert f"they add up to {total:.3g}" in " ".join(finding(fitted._results))

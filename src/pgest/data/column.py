@@ -281,8 +281,8 @@ class Column:
         what = f"{self._texts[self._codes[row]].as_py()[:40]!r}, which is not a number,"
         remedy = (
             "Correct it, or list it in data.na_values if it marks a missing value. If the column "
-            f"holds categories, write C({self.name}) in a term. An outcome must be a number, such "
-            "as 0 or 1."
+            f"holds categories, write C({self.name}) in a term. For an outcome, name its event, as "
+            f'in I({self.name} == "died").'
         )
         if re.fullmatch(SPREADSHEET_ERRORS, self.cell(row)):
             remedy = "Correct the formula, or list the error in data.na_values."

@@ -8,14 +8,20 @@ import pyarrow as pa
 
 from pgest.arrays import Bools, Floats, Ints
 from pgest.data.column import read_columns
-from pgest.data.files.source import ROW, Footprint, Source, folded
+from pgest.data.files.source import ROW, Footprint, Source
+from pgest.data.plan import computed_outcome
+from pgest.data.term_values import term_values
 from pgest.errors import InputError
 from pgest.spec.base import Spec
 from pgest.spec.sections import Time
 from pgest.subjects import positions
+from pgest.terms.evaluate import Evaluator, Labels, is_missing
+from pgest.terms.factors import Factor, columns_of, has_lag
+from pgest.terms.syntax import walk
 
 ON_GRID = 1e-4  # of a step, which allows for single precision
 MOST_INTERVALS = 100_000_000
+GRID_STARTS = 4
 
 
 def as_intervals(spec: Spec, source: Source) -> tuple[Spec, Source]:
@@ -25,11 +31,6 @@ def as_intervals(spec: Spec, source: Source) -> tuple[Spec, Source]:
         raise InputError(
             "time.stop is only for family: survival, and for a file that is not wide.",
             "Give time as one column.",
-        )
-    if "(" in spec.outcome and folded(spec.outcome) not in map(folded, source.columns):
-        raise InputError(
-            f"With time.stop the outcome must be a column, and {spec.outcome} is none.",
-            "Add a column that is 1 for an event, 0 for none, and empty at dropout.",
         )
     intervals = IntervalSource(source, spec.time, spec.outcome)
     time = spec.time.model_copy(update={"step": intervals.step})
@@ -44,19 +45,20 @@ class IntervalSource(Source):
     """
 
     def __init__(self, inner: Source, time: Time, outcome: str) -> None:
-        super().__init__(inner.file, [*inner.columns, ROW])
+        formula = computed_outcome(outcome, inner)
+        super().__init__(inner.file, [*inner.columns, ROW, *[outcome] * bool(formula)])
         self._inner = inner
         self.name, self.label_rows = inner.name, inner.label_rows
         self.decimal, self.point_by_default = inner.decimal, inner.point_by_default
         self.value_labels, self.formats = inner.value_labels, inner.formats
         keys = {"time.start": time.start, "time.stop": time.stop, "outcome": outcome}
-        self._names = {key: inner.resolve(name, key) for key, name in keys.items() if name}
+        self._names = {key: self.resolve(name, key) for key, name in keys.items() if name}
         if len(set(self._names.values())) < len(self._names):
             raise InputError(
                 "Two of time.start, time.stop and outcome name the same column.",
                 "Name a different column for each.",
             )
-        start, stop, self._outcome = self._read_spans()
+        start, stop, self._outcome = self._read_spans(formula)
         self._time = time
         self.step = time.step if isinstance(time.step, float) else _step(start, stop, self._outcome)
         self._origin = float(np.nanmin(start))
@@ -85,7 +87,7 @@ class IntervalSource(Source):
             yield "share", shares
 
     def is_typed(self, column: str) -> bool:
-        return column == ROW or self._inner.is_typed(column)
+        return column not in self._inner.columns or self._inner.is_typed(column)
 
     def where(self, row: int) -> str:
         return self._inner.where(int(np.searchsorted(self._starts, row, side="right")) - 1)
@@ -95,7 +97,7 @@ class IntervalSource(Source):
         return Footprint(rows, inner.reading + 32 * rows, inner.kept + 24 * len(self._first))
 
     def first_texts(self, column: str) -> list[str]:
-        return [] if column == ROW else self._inner.first_texts(column)
+        return self._inner.first_texts(column) if column in self._inner.columns else []
 
     def sha256(self) -> str:
         return self._inner.sha256()
@@ -109,11 +111,12 @@ class IntervalSource(Source):
         steps = self._first[rows] + positions(self._starts) + (key == "time.stop")
         return self._origin + self.step * steps
 
-    def _read_spans(self) -> tuple[Floats, Floats, Floats]:
+    def _read_spans(self, formula: Factor | None) -> tuple[Floats, Floats, Floats]:
         """The start, the stop and the outcome, (R,) each. A row with none of them has no start."""
-        found = {}
-        columns = read_columns(self._inner, list(self._names.values()))
-        for key, column in zip(self._names, columns, strict=True):
+        found = {"outcome": _evaluated(formula, self._inner)} if formula else {}
+        names = {key: name for key, name in self._names.items() if key not in found}
+        columns = read_columns(self._inner, list(names.values()))
+        for key, column in zip(names, columns, strict=True):
             if column.is_date:
                 raise InputError(
                     f"The column '{column.name}' ({key}) holds dates.",
@@ -147,7 +150,7 @@ class IntervalSource(Source):
         )
         self._refuse("time.start", np.abs(first - np.rint(first)) > ON_GRID, fault, remedy)
         partial = (np.abs(last - np.rint(last)) > ON_GRID) & (self._outcome != 1)
-        if self._time.step == "auto":
+        if self._time.step == "auto" and not _has_grid(start):
             self._refuse("time.stop", partial & (self._outcome == 0), fault, remedy)
         counts = np.fmax(np.ceil(last - ON_GRID) - np.rint(first), 1)
         if counts.sum() > MOST_INTERVALS:
@@ -171,14 +174,35 @@ class IntervalSource(Source):
             )
 
 
+def _evaluated(formula: Factor, source: Source) -> Floats:
+    """(R,): an outcome such as I(status == "died"), on the file's own rows."""
+    uses = {"text" if any(part.kind == "text" for part in walk(formula.expression)) else "number"}
+    names = list(dict.fromkeys(columns_of(formula.expression)))
+    columns = {c.name: term_values(c, uses, "text" in uses)[0] for c in read_columns(source, names)}
+    count = len(is_missing(columns[names[0]]))
+    evaluator = Evaluator(columns, np.arange(count + 1), np.zeros(count, dtype=np.int64))
+    values = evaluator.values(formula.expression)
+    if has_lag(formula.expression) or isinstance(values, Labels):
+        raise InputError(
+            f"With time.stop, the outcome {formula.name} must be a number from its own row.",
+            'Write it as in I(status == "died").',
+        )
+    return values
+
+
+def _has_grid(start: Floats) -> bool:
+    """Whether the rows begin at so many times that those alone give the step."""
+    return len(np.unique(start[~np.isnan(start)])) >= GRID_STARTS
+
+
 def _step(start: Floats, stop: Floats, outcome: Floats) -> float:
     """The longest step that suits the times which must be on the grid.
 
-    If all rows start together, those tell too little, and the times of the events count too.
+    If there are few starts, the stops count too; and if all start together, those of the events.
     """
     starts = np.unique(start[~np.isnan(start)])
     stops = stop[outcome == 0] if len(starts) > 1 else stop[~np.isnan(stop)]
-    gaps = np.diff(np.union1d(starts, stops))
+    gaps = np.diff(starts if _has_grid(start) else np.union1d(starts, stops))
     gaps = gaps[gaps > 1e-6 * gaps.sum()]  # the others are one time, computed in two ways
     if not len(gaps):
         return 1.0

@@ -12,7 +12,7 @@ from pgest.data.column import read_columns
 from pgest.data.files import Source
 from pgest.data.files.source import MISSING, NEVER_WORDS
 from pgest.data.plan import Plan
-from pgest.data.read import DROP_REMEDY, Read, require_present
+from pgest.data.read import DROP_REMEDY, EMPTY_VISIT, Read, require_present
 from pgest.errors import InputError, some
 from pgest.subjects import (
     count_subjects,
@@ -166,6 +166,8 @@ class Mask:
             said = f"Of {total:,} rows, these were dropped: {some(reasons, 10)}."
             if lost and self._plan.spec.id:
                 said += f" That leaves out {lost:,} of {self._read.n_subjects:,} subjects."
+            if EMPTY_VISIT in self.dropped and not self._plan.spec.censoring:
+                said += " If subjects dropped out, censoring can weight for that."
             warn("rows-dropped", said)
             if self._advice:
                 warn("given-once", self._advice[0])

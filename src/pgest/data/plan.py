@@ -99,7 +99,8 @@ def make_plan(spec: Spec, source: Source) -> Plan:
             "and not of data.",
             f"Remove it, or skip it with data: {{path: FILE, skip_rows: {source.label_rows}}}.",
         )
-    outcome = _computed_outcome(spec, source)
+    if outcome := computed_outcome(spec.outcome, source):
+        _check_lags_in_outcome(spec, outcome)
     named = {
         "outcome": None if outcome else spec.outcome,
         "treatment": spec.treatment.column,
@@ -127,21 +128,25 @@ def make_plan(spec: Spec, source: Source) -> Plan:
     return Plan(spec, roles, lists, factors, len(own["covariates"]), outcome, source.first_release)
 
 
-def _computed_outcome(spec: Spec, source: Source) -> Factor | None:
+def computed_outcome(outcome: str, source: Source) -> Factor | None:
     """The outcome as an expression, unless it names a column or is meant to."""
-    is_column = folded(spec.outcome) in map(folded, source.columns)
-    if is_column or not re.fullmatch(r"\s*[\w.]+\(.*\)\s*", spec.outcome):
+    is_column = folded(outcome) in map(folded, source.columns)
+    if is_column or not re.fullmatch(r"\s*[\w.]+\(.*\)\s*", outcome):
         return None
-    node = parse(spec.outcome)
+    node = parse(outcome)
     if node.kind != "call":
-        raise term_error(spec.outcome, "is no single outcome", "Put arithmetic inside I().")
+        raise term_error(outcome, "is no single outcome", "Put arithmetic inside I().")
     factor = read_factor(node, lambda name: source.resolve(name, "outcome"))
-    if factor.basis:
+    if factor.basis or not columns_of(factor.expression):
         raise term_error(
             factor.name,
             "cannot be the outcome",
             "Give a column, a transform such as log(y), or arithmetic such as I(y - y0).",
         )
+    return factor
+
+
+def _check_lags_in_outcome(spec: Spec, factor: Factor) -> None:
     if not columns_of(factor.expression, lagged=False) and not spec.is_control:
         raise term_error(
             factor.name, "has no value of its own visit", "Give an outcome that follows treatment."
@@ -152,7 +157,6 @@ def _computed_outcome(spec: Spec, source: Source) -> Factor | None:
             "has no value on a first row, which censoring would read as dropout",
             "Use the outcome itself, with its earlier value among the covariates.",
         )
-    return factor
 
 
 def _require_outcome_unknown(outcome: Factor, factors: list[Factor]) -> None:

@@ -25,6 +25,7 @@ from pgest.runtime.progress import track
 from pgest.terms.bases import level_label
 from pgest.terms.evaluate import Values, is_missing
 
+EMPTY_VISIT = "a visit that is empty in the wide file"
 DROP_REMEDY = (
     "Fill in the values, or set missing: drop to leave such rows out. For a covariate, missing: "
     "impute keeps them."
@@ -160,7 +161,7 @@ def _usable_rows(plan: Plan, source: Source, found: _Found) -> tuple[Bools, dict
     usable = ~np.asarray(found.empty)
     dropped = {"empty in every column that is used": len(usable) - int(usable.sum())}
     if not isinstance(found.no_visit, bool) and not plan.spec.censoring:
-        dropped["a visit that is empty in the wide file"] = int((found.no_visit & usable).sum())
+        dropped[EMPTY_VISIT] = int((found.no_visit & usable).sum())
         usable &= ~found.no_visit
     for name, missing in found.absent.items():
         if plan.spec.missing == "error":

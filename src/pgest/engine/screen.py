@@ -23,6 +23,7 @@ GRAM_CHUNKS, SPARE_ROWS = 2, 500
 COLLINEAR = "collinear with others in one arm"
 ROWS_PER_TERM = 3  # in the smallest arm; a logistic model with fewer is close to separation
 LEAST_COPIES = 5  # subjects; fewer may have the same outcome at each visit by chance
+LEAST_EVENTS = 5
 NEARLY_ALL = 0.98
 
 
@@ -223,6 +224,7 @@ def require_outcome_by_visit(problem: Problem) -> None:
     """Refuse one final outcome that is copied to each of a subject's rows.
 
     It holds the effects of the later treatments too, which would be credited to the earlier ones.
+    Rows that end at an event may be fitted, but give no effect on survival.
     """
     if not problem.is_fresh or not problem.summary.is_panel or problem.spec.is_control:
         return
@@ -237,6 +239,26 @@ def require_outcome_by_visit(problem: Problem) -> None:
             "Use model: snmm with outcome_at: last, or model: msm, or keep one decision for each "
             "subject.",
         )
+    if len(last_rows_with_events(problem.sample)) > 1:
+        warn(
+            "survival-data",
+            f"Each subject's rows end when '{problem.spec.outcome}' is 1, so these are survival "
+            "data. This is the effect within one visit, among those who reach it. For hazard "
+            "ratios and risks over time, set model: msm, family: survival and effect_of: current.",
+        )
+
+
+def last_rows_with_events(sample: Sample) -> dict[int, int]:
+    """If the outcome is 0 but for events on last rows, their number by length of follow-up."""
+    by_size, others = sample.total(_events)
+    return by_size if not others and sum(by_size.values()) >= LEAST_EVENTS else {}
+
+
+def _events(block: Block) -> tuple[dict[int, int], int]:
+    y = np.nan_to_num(block.outcome)
+    sizes, counts = np.unique(block.sizes[y[block.starts[1:] - 1] == 1], return_counts=True)
+    others = int(np.count_nonzero(y) - counts.sum())
+    return dict(zip(sizes.tolist(), counts.tolist(), strict=True)), others
 
 
 def _survey(block: Block) -> tuple[dict[float, int], int, int]:

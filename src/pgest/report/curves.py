@@ -154,10 +154,11 @@ def _typical_points(spread: Json) -> tuple[Floats, list[str]]:
 
 
 def _switches(design: Design, fit: FitRecord, axis: str) -> list[CodedFactor]:
-    """The factors that would hide this variable in its first discovered product."""
-    for term in (term for term in design.coded if term.name in fit.discovered):
+    """The factors that would hide this variable in its first product with a cut or a set."""
+    for term in (term for term in design.coded if term.name in fit.selected):
+        has_shape = any(isinstance(factor.basis, Step | LevelSet) for factor in term.factors)
         others = [factor for factor in term.factors if factor.variable != axis]
-        if 0 < len(others) < len(term.factors):
+        if (has_shape or term.name in fit.discovered) and 0 < len(others) < len(term.factors):
             typical = {f: np.array([fit.data.spreads[f.variable]["typical"]]) for f in others}
             return [factor for factor, x in typical.items() if not factor.basis.expand(x).any()]
     return []

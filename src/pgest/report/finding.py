@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from pgest.arrays import Json
 from pgest.engine.record import FitRecord
 from pgest.engine.targets import AVERAGE_EFFECT, POPULATION_EFFECT, Comparison, Target
@@ -19,6 +21,7 @@ from pgest.results.contents import Results
 from pgest.terms.syntax import parse
 
 TERMS_SAID = 5
+BOUNDS = ("estimate", "lower", "upper")
 NO_PROOF = "which does not show that the effect is the same for all"
 
 
@@ -64,7 +67,7 @@ def finding(results: Results) -> list[str]:
 def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | None) -> str:
     names = Names(fit)
     family, outcome = fit.spec.family, names.outcome
-    values = [row[key] for key in ("estimate", "lower", "upper")]
+    values = [row[key] for key in BOUNDS]
     of, nothing = "", "no effect at all"
     if contrast := fit.weighted_contrast:
         scale = {"gaussian": "mean", "poisson": "log mean", "binomial": "log odds"}[family]
@@ -99,15 +102,30 @@ def _average(fit: FitRecord, comparison: Comparison, row: Json, level: float | N
 def _by_stage(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
     if not fit.stages or any(len(stage.comparisons) > 1 for stage in fit.stages):
         return []
-    said = [f"{number(rows[s.averages[0]]['estimate'], 3)} at {s.name}" for s in fit.stages]
+    said = [f"{_with_limits(rows[stage.averages[0]])} at {stage.name}" for stage in fit.stages]
     what = f"log {fit.spec.ratio}s" if fit.spec.ratio else "effects"
-    return [f"The average {what} are {some(said, 8)}."]
+    sentences = [f"The average {what} are {some(said, 8)}."]
+    if sustained := rows.get(f"{AVERAGE_EFFECT} [sustained]"):
+        sentences.append(
+            f"For treatment that is sustained, they add up to {_with_limits(sustained)}."
+        )
+    return sentences
+
+
+def _with_limits(row: Json, times: float = 1) -> str:
+    estimate = number(times * row["estimate"], 3)
+    if row["lower"] is None or row["upper"] is None:
+        return estimate
+    return f"{estimate} ({interval(times * row['lower'], times * row['upper'], 3)})"
 
 
 def _own_findings(fit: FitRecord, rows: dict[str, Json]) -> list[str]:
     """A rule comes from the selected model, which need not agree with the leading method."""
     if not (said := list(Names(fit).wording.findings)):
         return []
+    if fit.wording.risk_curves:
+        difference = _with_limits(rows["risk difference"], 100)
+        said.insert(1, f"In percentage points, the difference is {difference}.")
     own = {t.name: t.weights @ fit.effects for t in fit.targets}
     averages = {name: stage.name for stage in fit.stages for name in stage.averages}
     opposed = [
@@ -217,17 +235,37 @@ def _by_split(results: Results, inference: Json) -> list[str]:
     clear = {row["term"] for row in inference["terms"] if _is_clear(row, inference["level"])}
     found = list(dict.fromkeys(t.modifier for t in own.targets if t.modifier and t.name in clear))
     every = _all(results, whole.selected) or "no modifier"
-    sentences = [f"The model of all the subjects has {every}.", *directions(whole, None)]
+    sentences = [f"From all the subjects, this was selected: {every}.", *directions(whole, None)]
     if not own.selected:
         said = f"A part of the subjects chose none, {NO_PROOF}."
         return [*sentences, said]
     is_same = set(own.selected) == set(whole.selected)
     chosen = "the same terms" if is_same else _all(results, own.selected)
-    borne = "all of that" if found == own.selected else _all(results, found) or "none of that"
-    sentences.append(f"A part of the subjects chose {chosen}, and the others bear out {borne}.")
+    borne = "that" if found == own.selected else _all(results, found) or "none of that"
+    sentences.append(
+        f"When the choice was made again in a part of the subjects, they chose {chosen}. The other "
+        f"subjects confirm {borne}."
+    )
     if directions(own, None) != directions(whole, None):
         sentences += directions(own, None, clear, "their model")
-    return sentences
+    return sentences + _extremes_of_split(results)
+
+
+def _extremes_of_split(results: Results) -> list[str]:
+    """The effect at the two ends of whichever modifier moves it most."""
+    fit = results.model_of("split")
+    found = [one for one in profiles(fit, region_of(results, "split")) if not one.effect.name]
+    if not found:
+        return []
+    _, curve, values = max(found, key=lambda one: np.ptp(one.values[0]))
+    ends = [
+        f"{_with_limits(dict(zip(BOUNDS, values[:, j], strict=True)))} where "
+        f"{Names(fit).variable(curve.variable)} is {curve.labels[j]}"
+        for j in (values[0].argmin(), values[0].argmax())
+    ]
+    among = f" among those {curve.title.replace('where', 'in whom', 1)}" * bool(curve.title)
+    what = "effect" if fit.weighted_contrast else fit.spec.ratio or "effect"
+    return [f"In those other subjects, the {what}{among} is {ends[0]}, and {ends[1]}."]
 
 
 def _confirmed(results: Results) -> set[str] | None:

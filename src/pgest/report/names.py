@@ -89,6 +89,8 @@ class Names:
             if node.kind == "column":  # a number's text is shown as it is
                 return Node("number", self.column(spelled.get(folded(node.text), node.text)))
             parts = tuple(map(labelled, node.parts))
+            if (node.kind, node.text) == ("call", "lag") and _is_one_step(node):
+                return Node("number", f"previous {show(parts[0])}")
             if node.operators == ("**",) and show(parts[1]) == "2":
                 base = show(parts[0])
                 has_words = " " in base and parts[0].kind == "number"
@@ -223,6 +225,12 @@ def names_of(results: Results) -> Names:
 
 def _with_unit(text: str, unit: str | None) -> str:
     return f"{text} ({unit})" if unit else text
+
+
+def _is_one_step(lag: Node) -> bool:
+    steps = (p for p in lag.parts[1:2] if (p.kind, p.text) != ("keyword", "fill"))
+    has_more = any((p.kind, p.text) == ("keyword", "k") for p in lag.parts[2:])
+    return not has_more and all(show(p) in ("1", "k=1") for p in steps)
 
 
 def _bare(node: Node) -> Node:

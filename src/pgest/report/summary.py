@@ -64,7 +64,7 @@ def plan_parts(plan: Json) -> list[Part]:
         "\n".join(data_lines(plan["data"])),
         TextTable("Terms", ["list", "columns", "terms"], rows, (0, 2)),
         f"Inference: {', '.join(spec['inference']['methods']) or 'none'}{added}.",
-        "The spec and the data are valid. Nothing was fitted or written.",
+        "The spec and the data are valid, but for what only a fit can check. Nothing was written.",
     ]
 
 

@@ -15,6 +15,7 @@ from pgest.spec.sections import DataFile
 from pgest.spec.yaml_text import quoted
 from pgest.starter.guess import MANY_SUBJECTS, Columns, determines, is_named
 from pgest.starter.survey import MOST_LEVELS, Survey
+from pgest.starter.survival import ends_follow_up, stop_column
 from pgest.terms.syntax import Node, show
 
 OPTIONS = {
@@ -24,7 +25,13 @@ OPTIONS = {
     "correlation": "exchangeable        # or independence (the default), ar1, unstructured",
     "lags": "2                          # also the effects one and two visits later",
     "discover": "true                   # search for thresholds, bends and products",
+    "family": "survival                 # with model: msm, for the time to an event",
     "model": "snmm                      # or rule, regime, sparse-ipw, msm, initiation",
+}
+SURVIVAL = {
+    "model": "msm",
+    "family": "survival  # the rows end when the outcome is 1",
+    "effect_of": "current  # for the hazard ratio of being on treatment",
 }
 SUBJECTS_PER_CANDIDATE, SUBJECTS_TO_LEARN = 10, 200
 WITHOUT = {"id": "each row is a subject", "time": "a subject's rows are in file order"}
@@ -36,10 +43,13 @@ def spec_text(
     file: DataFile, columns: Columns, roles: Mapping[str, str], given: Collection[str]
 ) -> str:
     """`given` are the roles that were not guessed."""
+    is_survival = "outcome" in roles and ends_follow_up(columns[roles["outcome"]], columns, roles)
+    if is_survival and (stop := stop_column(columns, roles)):
+        roles = {**roles, "stop": stop}
     others = {name: column for name, column in columns.items() if name not in roles.values()}
     faults = {name: _fault(name, column, columns, roles) for name, column in others.items()}
     used = [*roles.values(), *(name for name in others if not faults[name])]
-    keys = _further_keys(columns, roles, used)
+    keys = _further_keys(columns, roles, used) | (SURVIVAL if is_survival else {})
     advice = _recommended(columns, roles, used, is_default_model="model" not in keys)
     lines = [
         "# A starter spec. Columns were guessed from their names and values: check each line.",
@@ -94,6 +104,8 @@ def _data_lines(file: DataFile, no_answer: Mapping[str, tuple[str, ...]]) -> lis
 
 
 def _role_line(role: str, roles: Mapping[str, str], guessed: bool) -> str:
+    if role == "time" and "stop" in roles:
+        return f"time: {{start: {quoted(roles['time'])}, stop: {quoted(roles['stop'])}}}  # a guess"
     if role in roles:
         return f"{role}: {quoted(roles[role])}{'  # a guess' * guessed}"
     if role in WITHOUT:
@@ -188,6 +200,8 @@ def _fault(name: str, column: Survey, columns: Columns, roles: Mapping[str, str]
             is_copy = column.is_whole and column.distinct == columns[roles[role]].distinct
             if role == "treatment" or is_copy:
                 return f"the same as the {role}"
+    if ends_follow_up(column, columns, roles):
+        return "1 only where follow-up ends; for dropout, leave the outcome empty and set censoring"
     if "treatment" in roles and is_named("treatment", name):
         return "looks like another record of the treatment"
     if names_an_id(name) or _numbers_rows(column):
@@ -203,11 +217,13 @@ def _numbers_rows(column: Survey) -> bool:
 
 
 def _term_line(name: str, column: Survey, fault: str) -> str:
-    kind = "labelled codes" if column.is_labelled else column.kind
+    has_two_names = len(column.levels) == 2 and all(a != b for a, b in column.levels.items())
+    is_labelled = column.is_labelled or (column.kind == "numbers" and has_two_names)
+    kind = "labelled codes" if is_labelled else column.kind
     about = fault or f"{kind}, {column.distinct:,} values"
     if column.missing.any() and not fault:
         about += f", {column.missing.sum():,} missing"
-    term = _category(name) if column.is_labelled and not fault else name
+    term = _category(name) if is_labelled and not fault else name
     return f"  {'# ' * bool(fault)}- {quoted(term)}  # {about}"
 
 

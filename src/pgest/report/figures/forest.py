@@ -36,8 +36,10 @@ def _column_of(fit: FitRecord, target: Target) -> int:
 
 
 def step_of(fit: FitRecord, target: Target) -> float:
-    """The change in a modifier that a figure shows: one standard deviation, or 0 to 1."""
+    """The change in a modifier that a figure shows: one standard deviation, or its two values."""
     design, column = fit.data.designs["modifiers"], _column_of(fit, target)
+    if len(values := fit.data.spreads.get(design["columns"][column], {}).get("values", ())) == 2:
+        return float(values[1] - values[0])
     center, scale = design["center"][column], design["scale"][column]
     return 1.0 if math.isclose(scale**2, center * (1 - center), rel_tol=1e-6) else float(scale)
 
@@ -79,7 +81,8 @@ def _draw_rows(axes: Any, group: _Group, series: dict[str, dict[str, Json]]) -> 
 def forest(results: Results) -> Iterator[Picture]:
     fit, series = results.fit, _series(results)
     targets = [t for t in fit.targets if any(t.name in rows for rows in series.values())]
-    kinds = ("summary",) if fit.spec.ratio else ("summary", "derived")
+    # A staged fit's derived rows are terms summed over lags, and no averages.
+    kinds = ("summary",) if fit.spec.ratio or fit.stages else ("summary", "derived")
     effects = [t for t in targets if t.tested and t.scale == "identity" and t.kind in kinds]
     if series:
         effects += [Target(effect.name, np.zeros(0), "summary") for effect in fit.population]
@@ -114,7 +117,7 @@ def forest(results: Results) -> Iterator[Picture]:
     if modifiers:
         caption += " A modifier's row is the change in the effect for one standard deviation of it"
         per_time = ", for each unit of time since the start" if fit.wording.after else ""
-        caption += f", or from 0 to 1{per_time}."
+        caption += f", or from the first of two values to the second{per_time}."
     if len(fit.comparisons[0].blocks) > 1:
         caption += " A row that names one arm is the change in that arm's own outcome."
     if "split" in results.inference:

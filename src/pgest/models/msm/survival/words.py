@@ -13,6 +13,10 @@ from pgest.models.msm.survival.follow_up import FollowUp, Timeline
 from pgest.models.msm.survival.risks import point_name
 from pgest.spec.msm import MsmSpec
 
+SOURCE = (
+    "Hernán MA, Brumback B, Robins JM. Marginal structural models to estimate the causal effect of "
+    "zidovudine on the survival of HIV-positive men. Epidemiology. 2000."
+)
 COMPETING = (
     "Any competing event counts as censoring. The hazard is then cause-specific, and the risks are "
     "those if no competing event could occur, which overstate the share who will have the event."
@@ -60,11 +64,11 @@ def notes(follow_up: FollowUp, timeline: Timeline, trend: Trend) -> list[str]:
     ]
     if early := follow_up.unweighted[: timeline.intervals - 1].sum():
         said.append(
-            f"The rows of {early:,} subjects end before the horizon with an outcome of 0. No "
-            "weight makes up for them, so their leaving must be unrelated to their prognosis, "
-            "given the baseline terms. For a study's closing date, put the time of entry in "
-            "baseline if prognosis has changed with it. For dropout, leave the last outcome empty, "
-            "and set censoring."
+            f"The rows of {early:,} subjects end before the horizon's interval with an outcome of "
+            "0. No weight makes up for them, so their leaving must be unrelated to their "
+            "prognosis, given the baseline terms. For a study's closing date, put the time of "
+            "entry in baseline if prognosis has changed with it. For dropout, leave the last "
+            "outcome empty, and set censoring."
         )
     if trend.periods:
         said.append("Beyond the study's last period, the risks keep that period's level.")
@@ -85,11 +89,12 @@ def wording(spec: MsmSpec, fit: FitRecord, general: Wording) -> Wording:
     )
     finding = (
         f"Over {timeline.horizon}, the risk of {fit.data.outcome} is estimated at {always} if "
-        f"everyone were always treated, and {never} if nobody ever were. The tables have the "
-        "intervals."
+        f"everyone were always treated, and {never} if nobody ever were."
     )
     curves = _curves(fit, timeline, stored)
-    return general._replace(method=method, findings=[finding, COMPETING], risk_curves=curves)
+    return general._replace(
+        method=method, source=SOURCE, findings=[finding, COMPETING], risk_curves=curves
+    )
 
 
 def _curves(fit: FitRecord, timeline: Timeline, stored: Json) -> RiskCurves:

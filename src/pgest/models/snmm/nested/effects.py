@@ -105,9 +105,11 @@ class Effects:
         visits = f"the {self.span} visits that have effects"
         if self.stack.kind != "time":
             visits = f"{self.span} visits in a row"
+        held = ", with any candidate that changes over time at its mean" * bool(self._changes.any())
         return [
             f"The {SUSTAINED} rows are the effect of the treatment at each of {visits}, against "
-            "the reference at all of them, on the outcome at the end. They add up the others."
+            "the reference at all of them, on the outcome at the end. They add up the "
+            f"others{held}."
         ]
 
     def by_stage(self) -> Columns:

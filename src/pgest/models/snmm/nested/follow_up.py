@@ -8,13 +8,13 @@ import numpy as np
 from pgest.arrays import Floats
 from pgest.caveats import warn
 from pgest.data import Block, Problem, Sample
+from pgest.engine.screen import last_rows_with_events
 from pgest.errors import InputError
 from pgest.models.snmm.nested.equation import NestedEquations, NestedRows, Pairs
 from pgest.numerics.distributions import two_sided_p
 from pgest.subjects import subject_sums
 
 EXPOSURE_LEVEL, SEEN_LEVEL = 0.01, 0.002
-LEAST_EVENTS = 5
 Measure = Callable[[Pairs], tuple[Floats, Floats]]
 """A stage's weights and values, (N,) each."""
 
@@ -41,19 +41,12 @@ def warn_if_seen_by_treatment(sample: Sample, equations: NestedEquations) -> Non
 
 
 def refuse_rows_that_end_at_the_event(problem: Problem) -> None:
-    on_last, earlier, others = problem.sample.total(_events)
-    if on_last >= LEAST_EVENTS and not earlier and not others:
+    if last_rows_with_events(problem.sample):
         raise InputError(
             f"Each subject's rows end when '{problem.spec.outcome}' is 1. A later outcome is then "
             "seen only in those who survived the treatment, which would bias the effects at lags.",
-            "Remove lags for the effect on the hazard, or use model: msm.",
+            "Remove lags for the effect on the hazard, or use model: msm with family: survival.",
         )
-
-
-def _events(block: Block) -> tuple[int, int, int]:
-    y = np.nan_to_num(block.outcome)
-    on_last = int((y[block.starts[1:] - 1] == 1).sum())
-    return on_last, int((y == 1).sum()) - on_last, int((~np.isin(y, (0, 1))).sum())
 
 
 def _log_exposure(pairs: Pairs) -> tuple[Floats, Floats]:
