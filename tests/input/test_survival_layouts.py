@@ -49,6 +49,8 @@ def test_a_status_column_gives_the_outcome(long):
     spans["status"] = spans.pop("y").map({0: "Alive", 1: "Died"}).fillna("Lost")
     keys = {"outcome": 'I(status == "Died")', "data": {"na_values": {"status": ["Lost"]}}}
     assert_same(fit(spec | keys, spans, time=SPANS), expected)
+    with pytest.raises(pgest.InputError, match="No row has 'died'"):
+        fit(spec | keys, spans, time=SPANS, outcome='I(status == "died")')
 
 
 def test_exact_ends_leave_the_grid_to_the_starts(long):

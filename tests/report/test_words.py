@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pgest
-from kit import EXAMPLES, PANEL, fit, panel, part, table
+from kit import EXAMPLES, PANEL, fit, panel, part
 from pgest.report.finding import finding
 from pgest.report.typical import typical_table
 
@@ -142,5 +142,6 @@ def test_the_lags_figure_and_finding_keep_to_averages():
     fitted = fit(PANEL, frame, covariates=["x1", "x2"], modifiers=["x1"], keep=["x1"], lags=1)
     averages = [text.get_text() for text in fitted.plot("forest").axes[0].get_yticklabels()]
     assert len(averages) == 3 and all(name.startswith("Average effect") for name in averages)
-    total = table(fitted).estimate["Average effect [sustained]"]
+    total = part(fitted)[["a", "a[lag 1]"]].sum()
+    total += frame.x1.mean() * part(fitted)[["a:x1", "a[lag 1]:x1"]].sum()
     assert f"they add up to {total:.3g}" in " ".join(finding(fitted._results))
