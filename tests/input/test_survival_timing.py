@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import yaml
 from scipy.special import expit
 from scipy.stats import norm
 
 import pgest
-from kit import fit, ones_and, table
+from kit import command, fit, ones_and, table
 
 SPEC = {"model": "msm", "family": "survival", "effect_of": "current", "id": "id"}
 SPEC |= {"treatment": "a", "outcome": "y", "covariates": ["x"]}
@@ -111,3 +112,36 @@ def test_a_closing_date_that_is_tied_to_a_covariate_is_named():
     (said,) = fit(spec, frame).warnings
     assert "depends on year." in said
     assert fit(spec, frame, baseline=["year"]).warnings == []
+
+
+@pytest.fixture(scope="module")
+def trial():
+    """It closes just after three years."""
+    rng = np.random.default_rng(1)
+    event, (a, control) = rng.exponential(150, 600), rng.integers(0, 2, (2, 600))
+    columns = {"x": rng.normal(size=600).round(2), "a": a, "control": control}
+    return people(600, **columns, futime=np.minimum(event, 36.1), y=1 * (event < 36.1))
+
+
+def test_the_horizon_stays_within_follow_up_and_a_control_is_refused(trial):
+    spec = SPEC | {"time": {"stop": "futime", "step": 12}}
+    fitted = fit(spec, trial)
+    assert fitted.summary["horizon"] == 36
+    with pytest.raises(pgest.InputError, match="at most 36"):
+        fit(spec, trial, horizon=48)
+    with pytest.raises(pgest.InputError, match="cannot hold a negative control"):
+        fitted.sensitivity(negative_control="control")
+
+
+@pytest.mark.parametrize("is_cdisc", [False, True])
+def test_init_knows_one_row_of_follow_up_each(trial, is_cdisc, tmp_path, capfd):
+    frame = trial.rename(columns={"y": "death"})
+    if is_cdisc:
+        frame = trial.assign(y=1 - trial.y).rename(columns={"y": "CNSR", "futime": "AVAL"})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    assert command(capfd, "init", tmp_path / "a.csv", "--out", tmp_path / "a.yaml").status == 0
+    found = fit(
+        yaml.safe_load((tmp_path / "a.yaml").read_text()), tmp_path / "a.csv", learners="linear"
+    )
+    expected = fit(SPEC, trial, time={"stop": "futime", "step": 2}, covariates=["x", "control"])
+    assert table(found).estimate["a"] == pytest.approx(table(expected).estimate["a"])

@@ -132,7 +132,7 @@ class IntervalSource(Source):
         remedy = "Fill it in. Only a dropout's row, with an empty outcome, may have none."
         self._refuse("time.stop", np.isnan(stop) & ~is_blank, "is missing", remedy)
         too_early = (stop < start) | ((stop == start) & ~np.isnan(outcome))
-        remedy = "A row covers the time after its start, up to and including its stop."
+        remedy = "A row covers the time after its start. Give an event on day 0 half a day."
         self._refuse("time.stop", too_early, "is not after the start", remedy)
         return start, stop, outcome
 

@@ -31,6 +31,12 @@ def control_spec(spec: Spec, source: Source, control: str) -> Spec:
     It takes independence. A working correlation sets a row's treatment against later rows, whose
     control may be an outcome that this treatment did move.
     """
+    if spec.needs.ends_at_event:
+        raise InputError(
+            "These rows end at the outcome's event, which treatment can move, so they cannot hold "
+            "a negative control.",
+            "Fit the control as an outcome of its own, on rows with its own times.",
+        )
     plan, read = make_plan(spec, source), _control_readings(control, source)
     outcome = readings(plan.outcome.expression) if plan.outcome else {(plan.roles["outcome"], 0)}
     if any(c == plan.roles["treatment"] or (not back and (c, 0) in outcome) for c, back in read):

@@ -21,6 +21,7 @@ NAMES = {
     "treatment": r"a|arm|trt.*|tx|treat.*|exposed|exposure|intervention|drug|therapy|allocation"
     r"|actarm|rand(omi[sz](ed|ation))?[ _.]?(arm|group)?|.*[ _.](arm|trt|treat[a-z]*)|prompt(ed)?",
     "outcome": r"y|outcome.*|.*[ _.]outcome|response|aval|endpoint",
+    "event": r"death|dead|died|event|status",
     "availability": r"(is[ _.]?)?(avail|eligib).*",
     "propensity": r"p|pi|ps|p_?score|.*prob.*|propensity.*|p[ _.](a|t|trt|treat.*|rand.*)",
 }
@@ -52,6 +53,9 @@ def guess_roles(
     numbers = {n: c for n, c in free().items() if c.kind == "numbers" and not c.is_labelled}
     guesses = [name for name in numbers if is_named("outcome", name)]
     guesses += _if_alone([name for name in numbers if name in by_visit])
+    guesses += _if_alone(
+        [n for n, c in numbers.items() if c.distinct == 2 and is_named("event", n)]
+    )
     if guesses:
         roles.setdefault("outcome", guesses[0])
     if (treatment := columns.get(roles.get("treatment", ""))) and treatment.numbers is not None:

@@ -15,7 +15,7 @@ from pgest.spec.sections import DataFile
 from pgest.spec.yaml_text import quoted
 from pgest.starter.guess import MANY_SUBJECTS, Columns, determines, is_named
 from pgest.starter.survey import MOST_LEVELS, Survey
-from pgest.starter.survival import ends_follow_up, stop_column
+from pgest.starter.survival import ends_follow_up, survival_roles, time_keys
 from pgest.terms.syntax import Node, show
 
 OPTIONS = {
@@ -30,7 +30,7 @@ OPTIONS = {
 }
 SURVIVAL = {
     "model": "msm",
-    "family": "survival  # the rows end when the outcome is 1",
+    "family": "survival  # follow-up seems to end when the outcome is 1",
     "effect_of": "current  # for the hazard ratio of being on treatment",
 }
 SUBJECTS_PER_CANDIDATE, SUBJECTS_TO_LEARN = 10, 200
@@ -43,18 +43,25 @@ def spec_text(
     file: DataFile, columns: Columns, roles: Mapping[str, str], given: Collection[str]
 ) -> str:
     """`given` are the roles that were not guessed."""
-    is_survival = "outcome" in roles and ends_follow_up(columns[roles["outcome"]], columns, roles)
-    if is_survival and (stop := stop_column(columns, roles)):
-        roles = {**roles, "stop": stop}
+    as_survival = survival_roles(columns, roles)
+    roles = as_survival or roles
     others = {name: column for name, column in columns.items() if name not in roles.values()}
     faults = {name: _fault(name, column, columns, roles) for name, column in others.items()}
     used = [*roles.values(), *(name for name in others if not faults[name])]
-    keys = _further_keys(columns, roles, used) | (SURVIVAL if is_survival else {})
+    keys = _further_keys(columns, roles, used)
+    if as_survival:
+        keys |= SURVIVAL
+        if columns[roles["outcome"]].missing.any() and "censored" not in roles:
+            terms = ", ".join(quoted(name) for name in used if name not in roles.values())
+            keys["censoring"] = f"{{covariates: [{terms}]}}  # an empty outcome is dropout"
     advice = _recommended(columns, roles, used, is_default_model="model" not in keys)
     lines = [
         "# A starter spec. Columns were guessed from their names and values: check each line.",
         *_data_lines(file, {name: columns[name].no_answer for name in used}),
-        *(_role_line(role, roles, role not in given) for role in WITHOUT),
+        _role_line("id", roles, "id" not in given),
+        f"time: {{{time_keys(columns, roles)}}}  # a guess"
+        if "stop" in roles
+        else _role_line("time", roles, "time" not in given),
         _treatment_line(roles, columns, "treatment" not in given),
         _role_line("outcome", roles, "outcome" not in given),
         *(f"{key}: {value}" for key, value in keys.items()),
@@ -104,8 +111,8 @@ def _data_lines(file: DataFile, no_answer: Mapping[str, tuple[str, ...]]) -> lis
 
 
 def _role_line(role: str, roles: Mapping[str, str], guessed: bool) -> str:
-    if role == "time" and "stop" in roles:
-        return f"time: {{start: {quoted(roles['time'])}, stop: {quoted(roles['stop'])}}}  # a guess"
+    if role == "outcome" and "censored" in roles:
+        return f"outcome: I({roles['censored']} == 0)  # the event"
     if role in roles:
         return f"{role}: {quoted(roles[role])}{'  # a guess' * guessed}"
     if role in WITHOUT:

@@ -21,7 +21,7 @@ WHOLE = 0.02  # of an interval, which allows for times that were rounded
 class FollowUp:
     """Counts of subjects in each of J intervals since their first rows, (J,) each.
 
-    at_risk     those whose outcome is seen
+    at_risk     those who are seen to its end, or to an event in it
     events      those of them with the event
     unweighted  those whose rows end there, with neither an event nor an empty outcome
     followers   (2, J): those at risk who were never treated so far, and always
@@ -48,6 +48,7 @@ class FollowUp:
 
 def _count(longest: int, block: Block) -> Json:
     interval, seen = positions(block.starts), np.isfinite(block.outcome)
+    seen &= block.panel.roles.get("share", 1.0) == 1
     doses = running_sums(block.treatment, block.starts)
     last = block.starts[1:] - 1
     count = partial(np.bincount, minlength=longest)
