@@ -56,7 +56,7 @@ def test_a_status_column_gives_the_outcome(long):
 def test_exact_ends_leave_the_grid_to_the_starts(long):
     frame, spec, _ = long
     spans = frame.assign(start=90 * (frame.time - 1), stop=90 * frame.time - 7 * (frame.time == 5))
-    assert fit(spec, spans, time=SPANS, horizon=450).summary["n_rows"] == len(frame)
+    assert fit(spec, spans, time=SPANS, horizon=360).summary["n_rows"] == len(frame)
 
 
 def test_init_knows_survival_data_and_other_models_warn_of_them(long, tmp_path, capfd):
