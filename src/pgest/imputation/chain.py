@@ -113,7 +113,11 @@ class Chain:
         others = [x for name, x in self._own.items() if name != one.name]
         first = [self._own[name][study.starts[:-1]] for name in self._elsewhere]
         treated = [study.means(study.by_treatment(x)) for x in others]
-        return [study.subjects, *map(study.means, [*others, self._curves])], [*treated, *first]
+        needed = [study.subjects, *map(study.means, [*others, self._curves])]
+        needed += [*treated, study.courses]
+        if study.has_outcomes_by_visit:
+            return needed, [study.ends, *first]
+        return [study.ends, *needed], first
 
     def _drawn(self, one: Variable, needed: list[Floats], optional: list[Floats]) -> Floats:
         """The values of the gaps."""
@@ -135,12 +139,16 @@ class Chain:
     def _models_of(self, one: Variable) -> Iterator[tuple[Ints, Ints]]:
         """Each model's known rows, and the gaps that it fills.
 
-        A sequence of treatments has its own if it has enough values, and the rest go by arm.
+        A sequence of treatments has its own if it has enough values, and the rest go by arm. For a
+        baseline value beside each visit's outcome, so have those who are treated about as often.
         """
         study, rows = self._study, self._rows(one)
         known, gaps = self._known[one.name][rows], one.gaps[rows].copy()
-        if study.sequences is not None:
-            cells = to_rows(study.sequences, study.starts) * study.sizes.max()
+        courses = study.sequences
+        if courses is None and one.is_baseline and not study.subject_groups.any():
+            courses = study.quarters_treated
+        if courses is not None:
+            cells = to_rows(courses, study.starts) * study.sizes.max()
             cells, count = (cells + positions(study.starts))[rows], gaps.sum()
             large = np.flatnonzero(np.bincount(cells[known]) >= FEWEST_IN_SEQUENCE)
             for cell in np.intersect1d(large, cells[gaps]):
@@ -149,7 +157,7 @@ class Chain:
                     np.flatnonzero(gaps & (cells == cell)),
                 )
             gaps &= ~np.isin(cells, large)
-            if gaps.sum() > MOST_POOLED * count:
+            if study.sequences is not None and gaps.sum() > MOST_POOLED * count:
                 self._doubt(one, "for each sequence of treatments to have its own model")
         groups = study.subject_groups if one.is_baseline else study.groups
         for group in np.unique(groups[gaps]):
@@ -166,8 +174,9 @@ class Chain:
 
     def _affordable(self, one: Variable, x: Floats, sources: Ints) -> Floats:
         """The first predictors (p, N), as many as the known values can bear."""
-        if len(x) <= (most := len(sources) // ROWS_PER_NEEDED):
+        if len(x) * ROWS_PER_OPTIONAL <= len(sources):
             return x
+        most = len(sources) // ROWS_PER_NEEDED
         x = x[np.ptp(x[:, sources], axis=1) > 0]
         centred = x[:, sources] - x[:, sources].mean(axis=1, keepdims=True)
         x = x[independent_columns(centred @ centred.T)]  # within a group, many are copies

@@ -90,21 +90,30 @@ class Study:
         return np.nan_to_num(low).astype(int) * (not (low < high).any())
 
     @cached_property
+    def has_outcomes_by_visit(self) -> bool:
+        first = self.starts[:-1]
+        varies = np.fmin.reduceat(self.outcome, first) < np.fmax.reduceat(self.outcome, first)
+        return bool(varies.any()) and not self.by_stage
+
+    @cached_property
     def sequences(self) -> Ints | None:
         """(n,): a number for each whole sequence of treatments, where one outcome follows them all.
 
         What that outcome says of a covariate then depends on every treatment, and on which stages
         were open. Otherwise each visit's outcome is read beside its own treatment, and it is None.
         """
-        first = self.starts[:-1]
-        varies = np.fmin.reduceat(self.outcome, first) < np.fmax.reduceat(self.outcome, first)
-        is_final = self.by_stage or not varies.any()
-        if not self.is_panel or not is_final or self.subject_groups.any():
+        if not self.is_panel or self.has_outcomes_by_visit or self.subject_groups.any():
             return None
+        first = self.starts[:-1]
         states = np.zeros((len(first), self.sizes.max()), dtype=np.int16)
         subjects = to_rows(np.arange(len(first)), self.starts)
         states[subjects, positions(self.starts)] = self.is_open * (np.nan_to_num(self.arms) + 1)
         return np.unique(states, axis=0, return_inverse=True)[1].ravel()
+
+    @cached_property
+    def quarters_treated(self) -> Ints:
+        """(n,): the share of a subject's visits that are not in the first arm, from 0 to 4."""
+        return np.rint(4 * self.means(1.0 * (self.arms[:, None] > 0))[:, 0]).astype(int)
 
     def neighbours(self, x: Floats) -> Floats:
         """(N, 2c): x (N, c) on the subject's row before and on that after, or 0."""
@@ -155,13 +164,24 @@ class Study:
 
     @cached_property
     def subjects(self) -> Floats:
-        """(n, ·): a subject's outcomes, treatments and their products, in sum and at both ends."""
+        """(n, ·): the means of a subject's outcomes, treatments and their products."""
+        y, design = self._outcomes[:, :1], np.nan_to_num(self.design)
+        own = self.means(np.hstack([self.amounts, self.by_treatment(y), design]))
+        return standardized(np.hstack([self._final[:, 1:], own]))
+
+    @cached_property
+    def courses(self) -> Floats:
+        """(n, ·): the more often a subject is treated, the more its outcomes say of a modifier."""
+        whole = self.means(np.hstack([y := self._outcomes[:, :1], self.by_treatment(y)]))
+        often = (*self.means(self.amounts).T, self.sizes)
+        return standardized(np.hstack([whole * own[:, None] for own in often]))
+
+    @cached_property
+    def ends(self) -> Floats:
+        """(n, ·): a subject's first and last outcome and treatment, and products with the last."""
         y, first, last = self._outcomes[:, :1], self.starts[:-1], self.starts[1:] - 1
-        share, treated = self.means(self.amounts), self.means(self.by_treatment(y))
-        whole = np.hstack([self._final[:, [0, 2]], treated])
-        parts = [self._final, share, treated, y[first], self.means(np.nan_to_num(self.design))]
-        # The more often a subject is treated, the more its outcomes say of a modifier.
-        parts += [whole * own[:, None] for own in (*share.T, self.sizes)]
+        often = (*self.means(self.amounts).T, self.sizes)
+        parts = [y[last], y[first], *(y[last] * own[:, None] for own in often)]
         parts += [self.amounts[at] * own for at in (first, last) for own in (1, y[last])]
         return standardized(np.hstack(parts))
 
