@@ -67,10 +67,11 @@ def _by_own_stage(
     table: dict[str, Any] = {key: np.full(len(steps), np.nan) for key in BOUNDS}
     table |= {key: np.full(len(steps), None) for key in ("recommended", "method", "stage")}
     available = _column_or(fit.data.columns.get("availability"), source, 1) != 0
+    shared = _column_or(fit.data.columns.get("propensity.column"), source, 0.5)
     for stage in fit.stages:
-        shared = fit.data.columns.get("propensity.column")
-        known = fit.data.columns.get(f"propensity.column at {stage.name}", shared)
-        is_open = available & ~np.isin(_column_or(known, source, 0.5), (0, 1))
+        own_column = fit.data.columns.get(f"propensity.column at {stage.name}")
+        known = _column_or(own_column, source, 0.5) if own_column else shared
+        is_open = available & ~np.isin(known, (0, 1))
         if not (wanted := (steps == stage.step) & is_open).any():
             continue
         data = replace(fit.data, treatment=replace(fit.data.treatment, dose=stage.dose))

@@ -30,6 +30,13 @@ def positions(starts: Ints) -> Ints:
     return np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
 
 
+def last_rows(starts: Ints) -> Bools:
+    """(N,): whether each row is its subject's last."""
+    is_last = np.zeros(starts[-1], dtype=bool)
+    is_last[starts[1:] - 1] = True
+    return is_last
+
+
 def previous(values: Floats, starts: Ints) -> Floats:
     """(N,): the value on the subject's row before, and 0 on its first."""
     moved = np.roll(values, 1)

@@ -1,16 +1,12 @@
 """`pgest calibrate`."""
 
-from typing import Annotated
-
-from typer import Option
-
 from pgest.cli import options
 from pgest.cli.terminal import terminal
 
 
 def calibrate(
     folder: options.Folder = options.DEFAULT_FOLDER,
-    level: Annotated[float | None, Option("--level", help="As in 0.95.")] = None,
+    level: options.Level = None,
     seed: options.Seed = None,
     data: options.DataFile = None,
     jobs: options.Jobs = None,

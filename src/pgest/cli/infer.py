@@ -22,7 +22,7 @@ PROFILE = "An extra row for the effect in a patient, as in 'cancer=1,age=70'. Re
 def infer(
     folder: options.Folder = options.DEFAULT_FOLDER,
     methods: Annotated[list[str] | None, options.method_option(METHOD)] = None,
-    level: Annotated[float | None, Option("--level", help="As in 0.95.")] = None,
+    level: options.Level = None,
     seed: options.Seed = None,
     draws: Annotated[int | None, Option("--draws", help="Bootstrap or multiplier draws.")] = None,
     form: Annotated[str | None, _text("--form", "FORM", "centred or printed.")] = None,

@@ -22,6 +22,7 @@ Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a key, as in lambda.n=50. Repeats."),
 ]
+Level = Annotated[float | None, Option("--level", help="As in 0.95.")]
 Seed = Annotated[int | None, Option("--seed", min=0, help="The seed of the random draws.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document instead of tables.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]

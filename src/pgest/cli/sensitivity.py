@@ -35,7 +35,7 @@ def sensitivity(
     method: Annotated[
         str | None, Option("--method", metavar="METHOD", help="sandwich or onestep-full.")
     ] = None,
-    level: Annotated[float | None, Option("--level", help="As in 0.95.")] = None,
+    level: options.Level = None,
     data: options.DataFile = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,

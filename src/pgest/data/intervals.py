@@ -180,8 +180,8 @@ def _evaluated(formula: Factor, source: Source) -> Floats:
     names = list(dict.fromkeys(columns_of(formula.expression)))
     columns = {c.name: term_values(c, uses, "text" in uses)[0] for c in read_columns(source, names)}
     count = len(is_missing(columns[names[0]]))
-    for name in (name for name in names if is_missing(columns[name]).all()):
-        raise InputError(f"No row of {source.name} has a value in '{name}'.", "Check the file.")
+    if empty := [name for name in names if is_missing(columns[name]).all()]:
+        raise InputError(f"No row of {source.name} has a value in '{empty[0]}'.", "Check the file.")
     evaluator = Evaluator(columns, np.arange(count + 1), np.zeros(count, dtype=np.int64))
     values = evaluator.values(formula.expression)
     if has_lag(formula.expression) or isinstance(values, Labels):
@@ -189,8 +189,7 @@ def _evaluated(formula: Factor, source: Source) -> Floats:
             f"With time.stop, the outcome {formula.name} must be a number from its own row.",
             'Write it as in I(status == "died").',
         )
-    for _, text in (pair for pair, occurs in evaluator.compared.items() if not occurs):
-        raise InputError(f"No row has '{text}', of {formula.name}.", "Check its spelling and case.")
+    evaluator.require_compared_texts()
     return values
 
 

@@ -28,7 +28,7 @@ from pgest.data.stages import StageMask
 from pgest.data.store import Store, StoredChunk
 from pgest.errors import EstimationError, InputError, some
 from pgest.spec.base import Spec
-from pgest.subjects import previous, to_rows
+from pgest.subjects import last_rows, previous, to_rows
 from pgest.terms.design import Design
 from pgest.terms.evaluate import Evaluator, Labels, Values
 from pgest.terms.factors import Factor, bare_column
@@ -174,7 +174,7 @@ def _final_rows(plan: Plan, read: Read) -> Bools | None:
         return None
     outcome = read.columns[name]
     assert isinstance(outcome, np.ndarray)
-    last = np.isin(np.arange(starts[-1]), starts[1:] - 1)
+    last = last_rows(starts)
     repeated = np.isnan(outcome) | (outcome == to_rows(outcome[last], starts))
     if wanted == "auto" and not repeated.all():
         return None
@@ -269,11 +269,7 @@ def _variables(plan: Plan, read: Read, evaluator: Evaluator, mask: Mask) -> Stor
         mask.check_variable(factor, values)
         if values is not as_read or factor.expression.kind != "column":
             variables[name] = values
-    for (expression, text), occurs in evaluator.compared.items():
-        if not occurs:
-            raise InputError(
-                f"No row has '{text}', so {expression} is constant.", "Check its spelling and case."
-            )
+    evaluator.require_compared_texts()
     return variables
 
 

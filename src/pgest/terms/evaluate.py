@@ -73,6 +73,15 @@ class Evaluator:
         self.compared: dict[tuple[str, str], bool] = {}  # (expression, text): does it ever occur?
         self._earlier: dict[int, Ints] = {}
 
+    def require_compared_texts(self) -> None:
+        """Refuse a comparison, in what has been evaluated, with a text that no row has."""
+        for (expression, text), occurs in self.compared.items():
+            if not occurs:
+                raise InputError(
+                    f"No row has '{text}', so {expression} is constant.",
+                    "Check its spelling and case.",
+                )
+
     def values(self, node: Node) -> Values:
         """One value per row."""
         value = self._value(node)

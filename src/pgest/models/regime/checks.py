@@ -16,6 +16,7 @@ from pgest.models.snmm.nested.select import NestedSolution
 from pgest.nuisance.fit_treatments import added_column_p_values
 from pgest.nuisance.treatments import SeveralArms, TreatmentModel
 from pgest.nuisance.two_arms import Nuisance
+from pgest.subjects import last_rows
 
 SIZE = 0.002
 FEW_ENDINGS, FEW_STOOD_FOR = 5, 0.1  # subjects, and a share of those who leave
@@ -95,7 +96,7 @@ def doubt_early_dropouts(problem: Problem, dropout: Nuisance) -> None:
 
 def _endings(dropout: Nuisance, steps: int, block: Block) -> Floats:
     """(3, steps): those who finish, those who leave, and the leavers whom the others stand for."""
-    is_last = np.isin(np.arange(len(block.steps)), block.starts[1:] - 1)
+    is_last = last_rows(block.starts)
     seen, staying = np.isfinite(block.outcome), dropout.at(block).staying
     odds = np.divide(1 - staying, staying, out=np.zeros(len(seen)), where=~is_last)
     return np.array([np.bincount(block.steps, x, steps) for x in (is_last & seen, ~seen, odds)])

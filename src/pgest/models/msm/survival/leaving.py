@@ -12,7 +12,7 @@ from pgest.errors import some
 from pgest.models.msm.survival.follow_up import FollowUp, Timeline
 from pgest.numerics.distributions import two_sided_p
 from pgest.spec.msm import MsmSpec
-from pgest.subjects import positions
+from pgest.subjects import last_rows, positions
 
 MUCH_DROPOUT = 0.1  # of an interval's subjects, which can raise its hazard by a twentieth
 FEWEST_LEAVING = 20
@@ -64,7 +64,7 @@ def _related_to_leaving(problem: Problem[MsmSpec], intervals: int) -> list[str]:
 def _interval_sums(intervals: int, block: Block) -> Floats:
     """(3, intervals, p): Σ x, Σ x² and Σ e·x over those who survive each interval."""
     interval = positions(block.starts)
-    ends = np.isin(np.arange(len(interval)), block.starts[1:] - 1)
+    ends = last_rows(block.starts)
     used = (block.outcome == 0) & (interval < intervals)
     total = partial(np.bincount, interval[used], minlength=intervals)
     columns = (x[used] for x in block.matrix("covariates").T)
